@@ -1,0 +1,46 @@
+"""Seamless daily surface reflectance from cloudy satellite observations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from seamcube._version import __version__
+from seamcube.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from seamcube.fusion.chain import fuse
+    from seamcube.io.cubes import open_cube, save
+    from seamcube.io.opening import open_stack
+    from seamcube.methods.reconstruction import reconstruct
+    from seamcube.validation.scoring import validate
+
+# Loaded on first use, so that importing the package and `seamcube --help` stay quick.
+_HOMES = {
+    "fuse": "seamcube.fusion.chain",
+    "open_cube": "seamcube.io.cubes",
+    "open_stack": "seamcube.io.opening",
+    "reconstruct": "seamcube.methods.reconstruction",
+    "save": "seamcube.io.cubes",
+    "validate": "seamcube.validation.scoring",
+}
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "__version__",
+    "fuse",
+    "open_cube",
+    "open_stack",
+    "reconstruct",
+    "save",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'seamcube' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Work in tiles: jobs, margins, lazy cubes and runs that resume."""

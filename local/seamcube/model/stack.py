@@ -1,0 +1,104 @@
+"""The stack: decoded observations on (time, y, x) with a CRS, or on (time, site).
+
+Variables
+    bands           float32, NaN where missing: `REFLECTANCE` names, or anything else (`ndvi`)
+    sza, vza, raa   float32 degrees, `raa` 0 at backscatter; all three or none
+    flags           uint8 of `Flag`; without it, every finite value is clear
+    day_offset      int16, composites only: days from `time` to the pixel's true day
+Coordinates
+    time            sorted; a day may hold several observations
+    sensor          on time, one of `SENSORS`; optional
+    lat, lon        on site, degrees; rasters carry `spatial_ref` instead (see `grid`)
+Attributes
+    product         the products read, comma separated
+    geometry        "observed" (not normalised), "near-nadir" (Landsat) or "nadir" (NBAR, HLS).
+                    A stack with neither angles nor this attribute counts as normalised.
+"""
+
+from enum import IntFlag
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+STACK_FORMAT_VERSION = 1
+
+REFLECTANCE = ("red", "nir", "blue", "green", "swir12", "swir16", "swir22")
+ANGLES = ("sza", "vza", "raa")
+# In order of preference as the reference sensor.
+SENSORS = (
+    "terra",
+    "aqua",
+    "snpp",
+    "noaa20",
+    "noaa21",
+    "landsat8",
+    "landsat9",
+    "sentinel2",
+    "landsat7",
+    "landsat5",
+    "landsat4",
+)
+# MODIS's valid range for surface reflectance; outputs are held within it.
+REFLECTANCE_RANGE = (-0.01, 1.6)
+_VALID_RANGES = dict.fromkeys(REFLECTANCE, REFLECTANCE_RANGE) | {
+    "ndvi": (-1.0, 1.0),
+    "evi": (-1.0, 1.0),
+    "nbr": (-1.0, 1.0),
+    "nirv": (-1.6, 1.6),
+    "lai": (0.0, 10.0),
+    "fpar": (0.0, 1.0),
+    "soil_moisture": (0.0, 1.0),
+}
+_NOT_BANDS = {*ANGLES, "flags", "day_offset", "qa", "lat", "lon"}
+
+
+class Flag(IntFlag):
+    """What a product's QA says of an observation. Methods decide what to do with each."""
+
+    UNUSABLE = 1
+    DOUBTFUL = 2  # thin cirrus, next to a cloud, heavy aerosol
+    SNOW = 4  # by any of the product's tests
+    CLOUD = 8  # this and SHADOW tell why an observation is UNUSABLE
+    SHADOW = 16
+    INTERNAL_SNOW = 32  # MOD09's own snow mask, or the only one that a product has; implies SNOW
+
+
+def band_names(stack: xr.Dataset) -> tuple[str, ...]:
+    """The variables to reconstruct: reflectance in MODIS order, then the others by name."""
+    dims = {"time", *space_dims(stack)}
+    names = {
+        str(name)
+        for name, variable in stack.data_vars.items()
+        if set(variable.dims) == dims
+        and name not in _NOT_BANDS
+        and not str(name).endswith("_sigma")
+    }
+    return (*(name for name in REFLECTANCE if name in names), *sorted(names - set(REFLECTANCE)))
+
+
+def valid_range(band: str) -> tuple[float, float]:
+    """The physical range of a variable; unbounded for a name that seamcube does not know."""
+    return _VALID_RANGES.get(band, (-np.inf, np.inf))
+
+
+def space_dims(dataset: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
+    return ("site",) if "site" in dataset.dims else ("y", "x")
+
+
+def is_raster(dataset: xr.Dataset | xr.DataArray) -> bool:
+    return "site" not in dataset.dims
+
+
+def has_angles(stack: xr.Dataset) -> bool:
+    return all(angle in stack for angle in ANGLES)
+
+
+def day_numbers(times: ArrayLike) -> NDArray[np.int32]:
+    """Whole days since 1970-01-01, the time axis of all compiled code."""
+    return np.asarray(times).astype("datetime64[D]").astype(np.int32)
+
+
+def day_dates(days: ArrayLike) -> NDArray[np.datetime64]:
+    """The inverse of `day_numbers`."""
+    return np.asarray(days).astype("datetime64[D]").astype("datetime64[ns]")

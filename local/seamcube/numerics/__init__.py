@@ -1,0 +1,1 @@
+"""Compiled arithmetic on plain arrays. It imports nothing else of seamcube."""
