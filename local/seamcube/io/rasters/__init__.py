@@ -1,0 +1,1 @@
+"""Raster files to raw, lazy datasets."""
