@@ -76,7 +76,7 @@ def has_position(dataset: xr.Dataset) -> bool:
 def positions(dataset: xr.Dataset) -> tuple[Floats, Floats]:
     """Latitude and longitude in degrees, shaped (y, x) or (site,); NaN off the globe."""
     if not is_raster(dataset):
-        _require_position(dataset)
+        require_position(dataset)
         return dataset["lat"].values.astype(float), dataset["lon"].values.astype(float)
     lon, lat = _centres_in(dataset, CRS.from_epsg(4326))
     on_globe = np.isfinite(lat) & np.isfinite(lon)
@@ -85,7 +85,7 @@ def positions(dataset: xr.Dataset) -> tuple[Floats, Floats]:
 
 def fractional_indices(source: xr.Dataset, like: xr.Dataset) -> tuple[Floats, Floats]:
     """Row and column of each pixel of `like` in the raster `source`; whole at cell centres."""
-    _require_position(source)
+    require_position(source)
     crs, transform = crs_of(source), transform_of(source)
     assert crs is not None
     x, y = _centres_in(like, crs)
@@ -132,7 +132,7 @@ def space_coords(dataset: xr.Dataset) -> dict[str, xr.Variable]:
     }
 
 
-def _require_position(dataset: xr.Dataset) -> None:
+def require_position(dataset: xr.Dataset) -> None:
     if not has_position(dataset):
         raise InputError(
             "The data have no position. Open a raster with `crs=` (--crs), "
@@ -141,7 +141,7 @@ def _require_position(dataset: xr.Dataset) -> None:
 
 
 def _centres_in(dataset: xr.Dataset, target: CRS) -> tuple[Floats, Floats]:
-    _require_position(dataset)
+    require_position(dataset)
     if is_raster(dataset):
         crs, (x, y) = crs_of(dataset), np.meshgrid(dataset.x.values, dataset.y.values)
     else:

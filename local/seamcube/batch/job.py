@@ -1,0 +1,69 @@
+"""A job: a cube's layout, its inputs, and the function that computes any tile of it.
+
+`reconstruct` and `fuse` each describe their work as a `Job`. The same job then runs in memory,
+lazily on dask, or tile by tile into a store.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seamcube.model.cube import Output
+from seamcube.model.stack import space_dims
+from seamcube.progress import Advance, ignore
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One piece of a job, margin included, with its inputs in memory."""
+
+    frame: xr.Dataset  # the cube's coordinates on this tile
+    inputs: Mapping[str, xr.Dataset]  # from both `Job.inputs` and `Job.coarse_inputs`
+    origin: tuple[int, ...]  # of its first pixel in the whole cube
+    block_days: int  # how many days a job that `streams` yields at a time
+    workers: int = 1  # threads that it may use
+    advance: Advance = ignore  # takes finished shares of the tile, which add up to 1
+
+
+@dataclass(frozen=True)
+class Job:
+    frame: xr.Dataset  # the cube's coordinates and attributes
+    outputs: Mapping[str, Output]
+    inputs: Mapping[str, xr.Dataset]  # on the cube's own pixels; lazy or in memory
+    # Gives the outputs for the whole tile, margin included: all days at once, or consecutive
+    # blocks if it `streams`. It goes to other processes, so it must pickle and hold no inputs.
+    compute: Callable[[Tile], Iterable[Arrays]]
+    # Rasters on grids of their own. A tile gets the part that covers it, and two cells more.
+    coarse_inputs: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    margin: int = 0  # pixels around a tile that affect it
+    alignment: int = 1  # `Tile.origin` is a multiple of this
+    streams: bool = False
+    scratch_bytes: int = 0  # for each pixel of a tile, beyond its inputs and outputs
+    # Observations further than this from a day leave its value unchanged; None if all matter.
+    reach_days: int | None = None
+
+    @property
+    def space(self) -> tuple[str, ...]:
+        return space_dims(self.frame)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.frame.sizes[dim] for dim in self.space)
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(each.chunks for each in (*self.inputs.values(), *self.coarse_inputs.values()))
+
+    def label(self, arrays: Mapping[str, Any]) -> xr.Dataset:
+        """The cube made of these whole arrays."""
+        cube = self.frame.copy()
+        for name, output in self.outputs.items():
+            cube[name] = (*output.axes, *self.space), arrays[name], output.attrs
+            if "spatial_ref" in cube.coords:
+                cube[name].encoding["grid_mapping"] = "spatial_ref"
+        return cube

@@ -1,0 +1,24 @@
+"""The reconstruction methods. Each module holds a `METHOD`, as `base` describes."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from seamcube.errors import require_choice
+
+if TYPE_CHECKING:
+    from seamcube.methods.base import Method
+
+METHODS = {
+    "bayes": "seamcube.methods.bayes",
+    "sdc500": "seamcube.methods.sdc500",
+    "rtlsr_mp": "seamcube.methods.rtlsr_mp",
+    "cascade": "seamcube.methods.cascade",
+    "hants": "seamcube.methods.hants",
+    "tsrm": "seamcube.methods.tsrm",
+}
+DEFAULT_METHOD = "bayes"
+
+
+def find_method(name: str) -> "Method":
+    require_choice("method", name, METHODS)
+    return import_module(METHODS[name]).METHOD

@@ -1,0 +1,82 @@
+"""What a method is.
+
+A method checks a stack and returns a `Plan`, without computing on pixels: the stack may be lazy
+and larger than memory. The plan's functions then run on each tile, perhaps in other processes,
+so they must pickle (`functools.partial` of module-level functions) and never hold the stack.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import xarray as xr
+
+from seamcube.batch.job import Arrays
+from seamcube.errors import InputError
+from seamcube.methods.strip import Scene, Strip, Target
+from seamcube.model.cube import Output
+from seamcube.model.stack import has_angles, is_raster
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, beside the method's own options."""
+
+    target: Target
+    # Each is a path or a dataset as the user gave it, or None.
+    prior: Any = None
+    land_cover: Any = None
+    drivers: Any = None
+    brdf: Any = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    outputs: Mapping[str, Output]  # begin with `standard_outputs(bands)`
+    # The outputs of a strip, each shaped (*axes, pixel). A pixel's result must not depend on the
+    # others in its strip. Bands are then held within their physical range.
+    fill_strip: Callable[[Strip], Arrays]
+    # For methods that look at neighbours: the outputs of a whole tile, shaped (*axes, y, x).
+    # It replaces `scene.map_strips(fill_strip)`, which it will usually call.
+    fill_scene: Callable[[Scene], Arrays] | None = None
+    margin: int = 0  # pixels around a tile that `fill_scene` needs
+    alignment: int = 1  # `Scene.origin` is a multiple of this
+    scratch_bytes: int = 0  # that `fill_scene` needs for each pixel, beyond stack and outputs
+    reach_days: int | None = None  # as in `Job`
+    # Variables on the stack's pixels (see `grid.align`), with any other dimensions; lazy or not.
+    extra: xr.Dataset | None = None
+    coords: Mapping[str, Any] = field(default_factory=dict)  # of axes other than time
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # text and numbers: what was used
+
+    def fill(self, scene: Scene) -> Arrays:
+        return self.fill_scene(scene) if self.fill_scene else scene.map_strips(self.fill_strip)
+
+
+@dataclass(frozen=True)
+class Method:
+    options: type  # a frozen dataclass; `__post_init__` raises InputError for values out of range
+    plan: Callable[[xr.Dataset, Request, Any], Plan]
+    # Given angles, every method must return reflectance at the target's geometry. Without:
+    # "required" refuses; "unless normalised" refuses raw products; "optional" takes any stack.
+    angles: Literal["required", "unless normalised", "optional"]
+    takes: frozenset[str] = frozenset()  # the fields of `Request` that it uses, `target` aside
+    needs_raster: bool = False
+
+    def check(self, name: str, stack: xr.Dataset) -> None:
+        """Raise `InputError` if this kind of stack does not suit the method."""
+        if self.needs_raster and not is_raster(stack):
+            raise InputError(
+                f"{name} works on neighbouring pixels, and a stack of sites has none. "
+                "Use bayes, sdc500, rtlsr_mp, cascade or hants."
+            )
+        raw = stack.attrs.get("geometry") == "observed"
+        if (
+            not has_angles(stack)
+            and self.angles != "optional"
+            and (raw or self.angles == "required")
+        ):
+            others = "hants or tsrm" if raw else "bayes, sdc500, hants or tsrm"
+            raise InputError(
+                f"{name} needs sun and view angles, and {stack.attrs.get('product', 'the stack')} "
+                f"came without them. Include the angle layers, or use {others}."
+            )

@@ -1,0 +1,196 @@
+"""From a stack to a cube: the checks and labels that all methods share."""
+
+from collections.abc import Iterator
+from functools import partial
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from seamcube.batch.evaluate import evaluate
+from seamcube.batch.job import Arrays, Job, Tile
+from seamcube.errors import InputError, require_choice
+from seamcube.io.opening import open_stack
+from seamcube.methods import DEFAULT_METHOD, METHODS, find_method
+from seamcube.methods.base import Plan, Request
+from seamcube.methods.strip import Scene, Target, sensor_indices
+from seamcube.model import grid
+from seamcube.model.cube import cube_frame, day_text, output_days
+from seamcube.model.stack import ANGLES, REFLECTANCE, SENSORS, band_names, day_numbers, has_angles
+from seamcube.options import build_options, options_text
+
+_ANCILLARY = ("prior", "land_cover", "drivers", "brdf")
+_ARGUMENTS = ("method", "geometry", "solar_time", "dates", "sensor", "seams", "workers")
+_FURTHEST_DAYS = 366  # that an output date may lie from the stack
+
+
+def reconstruct(
+    stack: Any,
+    method: str = DEFAULT_METHOD,
+    *,
+    geometry: Literal["nadir", "observed"] = "nadir",
+    solar_time: float = 10.5,
+    dates: Any = None,
+    sensor: str | None = None,
+    prior: Any = None,
+    land_cover: Any = None,
+    drivers: Any = None,
+    brdf: Any = None,
+    seams: bool = False,
+    workers: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Turn cloudy observations into a daily cube. A lazy stack gives a lazy cube.
+
+    Parameters
+    ----------
+    stack
+        A stack, or anything that `open_stack` opens with no option.
+    method
+        "bayes", "sdc500", "rtlsr_mp", "cascade", "hants" or "tsrm".
+    geometry
+        "nadir" is a nadir view under the sun at `solar_time`. "observed" is each day's own
+        angles, cloudy or not; a day without angles falls back to nadir.
+    solar_time
+        Apparent local solar time, in hours.
+    dates
+        A date, a list of dates, or `slice(start, end)` with both ends included. By default,
+        every day from the stack's first to its last. All observations are used either way.
+    sensor
+        The reference among several sensors, such as "aqua". Terra where the stack has it.
+    prior, land_cover, drivers, brdf
+        A prior database, IGBP classes, daily drivers and MCD43A1: each a path or a dataset.
+    seams
+        On a raster, blend filled regions into the clear pixels around them afterwards.
+    workers
+        Threads for a stack in memory; all cores by default.
+    **options
+        The method's own options.
+    """
+    job = reconstruction_job(
+        stack,
+        method,
+        geometry=geometry,
+        solar_time=solar_time,
+        dates=dates,
+        sensor=sensor,
+        prior=prior,
+        land_cover=land_cover,
+        drivers=drivers,
+        brdf=brdf,
+        seams=seams,
+        **options,
+    )
+    return evaluate(job, workers)
+
+
+def reconstruction_job(
+    stack: Any,
+    method: str = DEFAULT_METHOD,
+    *,
+    geometry: Literal["nadir", "observed"] = "nadir",
+    solar_time: float = 10.5,
+    dates: Any = None,
+    sensor: str | None = None,
+    seams: bool = False,
+    **given: Any,
+) -> Job:
+    """The work of `reconstruct`, checked and laid out but not done."""
+    chosen = find_method(method)
+    ancillary = {name: each for name in _ANCILLARY if (each := given.pop(name, None)) is not None}
+    _refuse_unused(method, set(ancillary) - chosen.takes)
+    options: Any = build_options(chosen.options, given, (*_ARGUMENTS, *_ANCILLARY))
+    stack = _prepared(open_stack(stack))
+    chosen.check(method, stack)
+    target = _target(stack, geometry, solar_time, dates, sensor)
+    request = Request(target, **ancillary)
+    plan = chosen.plan(stack, request, options)
+    if seams:
+        from seamcube.methods.seams import with_seams
+
+        plan = with_seams(plan, stack, request)
+    recorded = {name: _source_text(each) for name, each in ancillary.items()}
+    attrs = {
+        "method": method,
+        "options": options_text(options, seams=bool(seams), **recorded),
+        **_geometry_attributes(stack, target),
+        **{name: stack.attrs[name] for name in ("product", "simulated") if name in stack.attrs},
+        **plan.attrs,
+    }
+    return _job(stack, target, plan, attrs)
+
+
+def _job(stack: xr.Dataset, target: Target, plan: Plan, attrs: dict[str, Any]) -> Job:
+    inputs = {"stack": stack} if plan.extra is None else {"stack": stack, "extra": plan.extra}
+    bare = Plan(plan.outputs, plan.fill_strip, plan.fill_scene)  # without its large `extra`
+    return Job(
+        frame=cube_frame(stack, target.days, attrs).assign_coords(plan.coords),
+        outputs=plan.outputs,
+        inputs=inputs,
+        compute=partial(_compute_tile, bare, target),
+        margin=plan.margin,
+        alignment=plan.alignment,
+        scratch_bytes=plan.scratch_bytes,
+        reach_days=plan.reach_days,
+    )
+
+
+def _compute_tile(plan: Plan, target: Target, tile: Tile) -> Iterator[Arrays]:
+    stack, extra = tile.inputs["stack"], tile.inputs.get("extra")
+    yield plan.fill(Scene(stack, target, extra, tile.origin, tile.workers, tile.advance))
+
+
+def _refuse_unused(method: str, unused: set[str]) -> None:
+    for name in sorted(unused):
+        users = ", ".join(each for each in METHODS if name in find_method(each).takes)
+        raise InputError(f"{method} makes no use of {name}. Leave it out, or use one of: {users}.")
+
+
+def _prepared(stack: xr.Dataset) -> xr.Dataset:
+    if not band_names(stack):
+        raise InputError(
+            f"The stack has no band to fill, only {', '.join(map(str, stack)) or 'nothing'}. "
+            f"Include at least one of {', '.join(REFLECTANCE)}, or an index such as ndvi."
+        )
+    if stack.attrs.get("geometry") == "nadir":  # its angles, if any, are already accounted for
+        stack = stack.drop_vars(ANGLES, errors="ignore")
+    if has_angles(stack):
+        grid.require_position(stack)
+    return stack
+
+
+def _target(
+    stack: xr.Dataset, geometry: Any, solar_time: Any, dates: Any, sensor: str | None
+) -> Target:
+    require_choice("geometry", geometry, ("nadir", "observed"))
+    if not isinstance(solar_time, Real) or not 0 <= float(solar_time) <= 24:
+        raise InputError(f"solar_time must be in hours from 0 to 24, as 10.5, not {solar_time!r}.")
+    present = [SENSORS[index] for index in np.unique(sensor_indices(stack))]
+    if sensor is not None:
+        require_choice("sensor for this stack", sensor, present)
+    first, last = (int(day) for day in day_numbers(stack.time)[[0, -1]])
+    days = output_days(dates, first, last)
+    if days[0] < first - _FURTHEST_DAYS or days[-1] > last + _FURTHEST_DAYS:
+        raise InputError(
+            f"The dates {day_text(days[0])} to {day_text(days[-1])} reach over a year beyond the "
+            f"observations, which run from {day_text(first)} to {day_text(last)}. Narrow them."
+        )
+    return Target(days, geometry, float(solar_time), SENSORS.index(sensor or present[0]))
+
+
+def _geometry_attributes(stack: xr.Dataset, target: Target) -> dict[str, Any]:
+    """Never claim a normalisation that was not made: it needs angles, and reflectance."""
+    attrs: dict[str, Any] = {"geometry": "as given"}
+    if has_angles(stack) and set(band_names(stack)) & set(REFLECTANCE):
+        attrs = {"geometry": target.geometry, "solar_time": target.solar_time}
+    if "sensor" in stack.coords:
+        attrs["reference_sensor"] = SENSORS[target.sensor]
+    return attrs
+
+
+def _source_text(source: Any) -> str:
+    """The name without its folder, since cubes are shared."""
+    return Path(source).name if isinstance(source, str | PathLike) else "given"

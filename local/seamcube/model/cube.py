@@ -1,0 +1,117 @@
+"""The cube: one value a day for each band, `<band>_sigma` where a method has it, and `qa`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from seamcube._version import __version__
+from seamcube.errors import InputError
+from seamcube.model import qa
+from seamcube.model.grid import space_coords
+from seamcube.model.stack import REFLECTANCE, day_dates, day_numbers, valid_range
+
+CUBE_FORMAT_VERSION = 1
+_MOST_DAYS = 100 * 366
+_UNITS = {"lai": "m2 m-2", "soil_moisture": "m3 m-3"}
+
+
+@dataclass(frozen=True)
+class Output:
+    """One variable of a cube. Its dimensions are `axes`, then those of space."""
+
+    attrs: dict[str, Any] = field(default_factory=dict)
+    dtype: str = "float32"
+    axes: tuple[str, ...] = ("time",)
+
+
+def standard_outputs(bands: tuple[str, ...], sigma: bool = False) -> dict[str, Output]:
+    """The bands, their standard deviations on request, and `qa`."""
+    outputs = {band: Output(band_attributes(band)) for band in bands}
+    for band in bands if sigma else ():
+        attrs = band_attributes(band) | {"long_name": f"standard deviation of {band}"}
+        attrs.pop("standard_name", None)
+        outputs[f"{band}_sigma"] = Output(attrs)
+    return outputs | {"qa": Output(qa.cf_attributes(), "uint16")}
+
+
+def band_attributes(band: str) -> dict[str, Any]:
+    if band in REFLECTANCE:
+        return {
+            "long_name": f"{band} surface reflectance",
+            "standard_name": "surface_bidirectional_reflectance",
+            "units": "1",
+        }
+    known = np.isfinite(valid_range(band)[0])
+    return {"long_name": band} | ({"units": _UNITS.get(band, "1")} if known else {})
+
+
+def cube_frame(like: xr.Dataset, days: NDArray[np.int32], attrs: dict[str, Any]) -> xr.Dataset:
+    """A cube with no variables yet: the pixels of `like`, the days, and what every cube records."""
+    time = xr.Variable("time", day_dates(days), {"standard_name": "time", "axis": "T"})
+    frame = xr.Dataset(coords={"time": time, **space_coords(like)}).drop_encoding().compute()
+    return frame.assign_attrs(
+        Conventions="CF-1.10",
+        seamcube_format="cube",
+        seamcube_format_version=CUBE_FORMAT_VERSION,
+        seamcube_version=__version__,
+        **attrs,
+    )
+
+
+def output_days(dates: Any, first: int, last: int) -> NDArray[np.int32]:
+    """The sorted day numbers that `dates` asks for.
+
+    It is one date, several, or a slice of two with both ends included. None, or an open end,
+    stands for the input's `first` and `last` day.
+    """
+    dates = slice(None) if dates is None else dates
+    if not isinstance(dates, slice):
+        days = np.unique(_parse_days(dates))
+    else:
+        start = first if dates.start is None else int(_parse_days(dates.start)[0])
+        end = last if dates.stop is None else _last_day(dates.stop)
+        if end < start:
+            raise InputError(
+                f"The date range from {day_text(start)} to {day_text(end)} is empty. "
+                f"The input runs from {day_text(first)} to {day_text(last)}."
+            )
+        if not isinstance(dates.step, int | None) or (dates.step or 1) < 0:
+            raise InputError(f"The step of `dates` must be a number of days, not {dates.step!r}.")
+        days = np.arange(start, end + 1, dates.step or 1, dtype=np.int32)
+    if not days.size:
+        raise InputError("`dates` is empty. Give at least one date, or leave it out.")
+    if days[-1] - days[0] > _MOST_DAYS:
+        raise InputError(
+            f"The dates run from {day_text(days[0])} to {day_text(days[-1])}, over 100 years. "
+            "Check them for a mistyped year."
+        )
+    return days
+
+
+def day_text(day: Any) -> str:
+    return str(np.datetime64(int(day), "D"))
+
+
+def _last_day(date: Any) -> int:
+    """As in pandas, "2021" and "2021-06" end on their last day."""
+    day = int(_parse_days(date)[0])
+    return int(pd.Period(date).asfreq("D", "end").ordinal) if isinstance(date, str) else day
+
+
+def _parse_days(dates: Any) -> NDArray[np.int32]:
+    values = np.atleast_1d(np.asarray(dates)).ravel()
+    try:
+        if values.size and values.dtype.kind in "biuf":
+            raise ValueError("numbers are not dates")
+        parsed = pd.to_datetime(
+            values.tolist() if values.dtype.kind == "U" else values, format="ISO8601"
+        )
+        if parsed.hasnans:
+            raise ValueError("a date is missing")
+    except (ValueError, TypeError) as error:
+        raise InputError(f"Cannot read {dates!r} as dates. Write them as YYYY-MM-DD.") from error
+    return day_numbers(parsed.tz_localize(None).values)

@@ -1,0 +1,34 @@
+"""How seamcube compiles: cached on disk, free of the GIL, and never assuming away NaN.
+
+numba notices a change to a kernel's own file, but not to a step in another file. After editing
+a shared step, delete the `__pycache__` folders.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from numba import njit
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable)
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Function) -> Function:
+    """An entry point that Python calls. It may allocate."""
+    return njit(cache=True, nogil=True, **_OPTIONS)(function)
+
+
+def step(function: Function) -> Function:
+    """A part of a kernel; plain Python when Python calls it.
+
+    It counts no references, which keeps array arguments free of charge. So it must neither
+    allocate nor return an array.
+    """
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """A small `step` that is always merged into its caller."""
+    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)

@@ -1,0 +1,66 @@
+"""What long work shows: a bar in a terminal or notebook, and nothing in a pipe."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+Advance = Callable[[float], None]
+
+_QUIET_SECONDS = 1.0
+_one_bar = threading.Lock()
+
+
+def ignore(amount: float) -> None:
+    """The `Advance` of work that nobody watches."""
+
+
+@contextmanager
+def progress(description: str, total: float = 1.0) -> Iterator[Advance]:
+    """Yield a function that adds finished work. Quick work, and work within work, shows no bar."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter) or not _one_bar.acquire(blocking=False):
+        yield ignore
+        return
+    bar, started = Progress(console=console, transient=True), time.monotonic()
+    task = bar.add_task(escape(description), total=total)
+
+    def advance(amount: float) -> None:
+        bar.advance(task, amount)
+        if time.monotonic() - started > _QUIET_SECONDS:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+        _one_bar.release()
+
+
+@cache
+def announce_compilation() -> None:
+    """Say so, once, if numba has to compile seamcube's code instead of loading it from disk."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, started: Any) -> None:
+            if not self.said and started.data["dispatcher"].__module__.startswith("seamcube"):
+                self.said = True
+                print(
+                    "seamcube is compiling for this machine; later runs skip this.", file=sys.stderr
+                )
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
