@@ -55,7 +55,7 @@ class Surface:
 def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], size: tuple) -> np.ndarray:
     """A random field with unit variance and features of about `size` cells along each axis."""
     field = gaussian_filter(rng.standard_normal(shape, np.float32), size, mode="wrap")
-    return field / field.std() if field.size > 1 else field
+    return (field - field.mean()) / (field.std() or 1)
 
 
 def landscape(
