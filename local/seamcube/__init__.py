@@ -7,8 +7,9 @@ from seamcube._version import __version__
 from seamcube.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
+    from seamcube.batch.saving import save
     from seamcube.fusion.chain import fuse
-    from seamcube.io.cubes import open_cube, save
+    from seamcube.io.cubes import open_cube
     from seamcube.io.opening import open_stack
     from seamcube.methods.reconstruction import reconstruct
     from seamcube.validation.scoring import validate
@@ -19,7 +20,7 @@ _HOMES = {
     "open_cube": "seamcube.io.cubes",
     "open_stack": "seamcube.io.opening",
     "reconstruct": "seamcube.methods.reconstruction",
-    "save": "seamcube.io.cubes",
+    "save": "seamcube.batch.saving",
     "validate": "seamcube.validation.scoring",
 }
 

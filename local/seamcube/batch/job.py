@@ -46,6 +46,10 @@ class Job:
     scratch_bytes: int = 0  # for each pixel of a tile, beyond its inputs and outputs
     # Observations further than this from a day leave its value unchanged; None if all matter.
     reach_days: int | None = None
+    for_dates: Callable[..., "Job"] | None = None  # the same job with other `dates=`
+    # The paths or datasets that the user gave, observations first, by which a rerun notices
+    # changed input. By default, the job's inputs themselves.
+    origins: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def space(self) -> tuple[str, ...]:
@@ -54,6 +58,11 @@ class Job:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.frame.sizes[dim] for dim in self.space)
+
+    @property
+    def observations(self) -> xr.Dataset:
+        """The first of `inputs`."""
+        return next(iter(self.inputs.values()))
 
     @property
     def is_lazy(self) -> bool:

@@ -1,6 +1,7 @@
 """From a stack to a cube: the checks and labels that all methods share."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -120,7 +121,12 @@ def reconstruction_job(
         **{name: stack.attrs[name] for name in ("product", "simulated") if name in stack.attrs},
         **plan.attrs,
     }
-    return _job(stack, target, plan, attrs)
+    same = {"geometry": geometry, "solar_time": solar_time, "sensor": sensor, "seams": seams}
+    return replace(
+        _job(stack, target, plan, attrs),
+        origins={"stack": stack, **ancillary},
+        for_dates=partial(reconstruction_job, stack, method, **same, **ancillary, **given),
+    )
 
 
 def _job(stack: xr.Dataset, target: Target, plan: Plan, attrs: dict[str, Any]) -> Job:

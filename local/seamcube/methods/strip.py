@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from seamcube.batch.evaluate import for_each
 from seamcube.batch.job import Arrays
+from seamcube.batch.resources import for_each
 from seamcube.model import grid
 from seamcube.model.stack import (
     ANGLES,

@@ -74,7 +74,7 @@ def has_position(dataset: xr.Dataset) -> bool:
 
 
 def positions(dataset: xr.Dataset) -> tuple[Floats, Floats]:
-    """Latitude and longitude in degrees, shaped (y, x) or (site,); NaN off the globe."""
+    """Latitude and longitude in degrees, shaped (y, x) or (site,); NaN where the CRS has none."""
     if not is_raster(dataset):
         require_position(dataset)
         return dataset["lat"].values.astype(float), dataset["lon"].values.astype(float)

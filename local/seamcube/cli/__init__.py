@@ -1,0 +1,56 @@
+"""The command line. Commands import what they need when they run, so that `--help` is quick."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import entry_points
+from typing import Annotated, Any
+
+import typer
+
+from seamcube._version import __version__
+from seamcube.errors import InputError, InputWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input is told in a line or two, with exit status 2."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = _show_warning
+            _application()(arguments, prog_name="seamcube")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def _application() -> typer.Typer:
+    from seamcube.cli import demo, fuse, info, prior, reconstruct, validate
+
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for command in (demo.demo, info.info, reconstruct.reconstruct, fuse.fuse, validate.validate):
+        app.command()(command)
+    app.add_typer(prior.app, name="prior")
+    for plugin in entry_points(group="seamcube.commands"):
+        app.add_typer(plugin.load(), name=plugin.name)
+    return app
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"seamcube {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Seamless daily surface reflectance from cloudy satellite observations."""
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

@@ -1,0 +1,67 @@
+"""`seamcube demo`: the whole method on a simulated scene, with no account, network or file."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from seamcube.methods import DEFAULT_METHOD
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+    from seamcube.simulate import Scene
+
+
+def demo(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="A folder for the picture.")
+    ] = Path("seamcube-demo"),
+    method: Annotated[str, typer.Option(help="The method to try.")] = DEFAULT_METHOD,
+) -> None:
+    """Simulate a cloudy year, reconstruct it, and compare with the known truth."""
+    import numpy as np
+
+    from seamcube import simulate
+    from seamcube.io.staging import staged
+    from seamcube.methods.reconstruction import reconstruct
+    from seamcube.model.stack import REFLECTANCE, Flag
+
+    scene = simulate.scene((64, 64))
+    clear = scene.stack["flags"] & Flag.UNUSABLE == 0
+    cube = reconstruct(scene.stack, method)
+    print(
+        "This scene is simulated: 64 x 64 pixels for a year, with seasons, snow and view angles. "
+        f"Clouds and shadows hide {1 - float(clear.mean()):.0%} of it.\n"
+        "RMSE against the known truth:\n"
+        f"{'':8}{'clear observations':>20}{method + ', all days':>22}"
+    )
+    for band in REFLECTANCE:
+        errors = (each - scene.truth[band] for each in (scene.stack[band].where(clear), cube[band]))
+        before, after = (float(np.sqrt((each**2).mean())) for each in errors)
+        print(f"{band:8}{before:20.4f}{after:22.4f}")
+    # The same picture every time, so replacing it loses nothing.
+    with staged(output / f"demo-{method}.png", overwrite=True) as path:
+        _picture(scene, cube).savefig(path, dpi=90)
+    print(f"Before and after: {output / path.name}")
+
+
+def _picture(scene: "Scene", cube: "Dataset") -> "Figure":
+    from matplotlib.figure import Figure
+
+    from seamcube.model.stack import Flag, day_numbers
+    from seamcube.plot import series
+    from seamcube.plot.maps import draw_day, draw_pair
+
+    figure = Figure(figsize=(10, 6.2), layout="constrained")
+    maps, line = figure.subfigures(2, height_ratios=(4, 3))
+    axes = maps.subplots(1, 3)
+    summer = scene.stack["flags"].sel(time=slice("2021-05", "2021-08"))
+    cloud = (summer & Flag.CLOUD > 0).mean(("y", "x"))
+    day = int(day_numbers(abs(cloud - 0.55).idxmin()))
+    draw_pair(axes, scene.stack, cube, day)
+    draw_day(axes[2], scene.truth, day, "Truth")
+    forest = (scene.land_cover["land_cover"].values == 4).nonzero()
+    series(scene.stack, cube, pixel=(forest[0][0], forest[1][0]), ax=line.subplots())
+    return figure

@@ -1,0 +1,89 @@
+"""Variables as they are stored: int16 with a scale that suits each, in chunks."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seamcube.errors import InputError
+from seamcube.model.stack import valid_range
+from seamcube.numerics.storage import FILL, pack
+
+_SITES_A_CHUNK = 1024
+LARGEST_CHUNK_SIDE = 128
+
+
+def scale_of(name: str, dtype: Any) -> float | None:
+    """The finest decimal step that holds the variable's range; None if that is unknown."""
+    reach = np.abs(valid_range(name.removesuffix("_sigma"))).max()
+    if np.dtype(dtype).kind != "f" or not np.isfinite(reach):
+        return None
+    return float(10.0 ** np.ceil(np.log10(2 * reach / 32767)))
+
+
+def packed_values(values: np.ndarray, scale: float, name: str) -> np.ndarray:
+    flat = np.ascontiguousarray(values, np.float32).reshape(-1)
+    flat.flags.writeable = False  # one array type, so one compilation
+    packed = np.empty(values.shape, np.int16)
+    if pack(flat, np.float32(1 / scale), packed.reshape(-1)):
+        raise InputError(
+            f"{name} reaches {np.nanmax(np.abs(flat)):g}, more than int16 holds in steps of "
+            f"{scale:g}. Check its scale, or save with packed=False (--no-packed)."
+        )
+    return packed
+
+
+def encoded(dataset: xr.Dataset, packed: bool) -> xr.Dataset:
+    """The stored values of a dataset, with the CF attributes that decode them. Lazy stays lazy."""
+    stored = dataset.drop_encoding()
+    for name, variable in dataset.data_vars.items():
+        attrs, values = dict(variable.attrs), variable.variable
+        if "spatial_ref" in dataset.coords:
+            attrs["grid_mapping"] = "spatial_ref"
+        if packed and (scale := scale_of(str(name), variable.dtype)):
+            values = xr.apply_ufunc(
+                packed_values,
+                values,
+                kwargs={"scale": scale, "name": name},
+                dask="parallelized",
+                output_dtypes=[np.int16],
+            )
+            attrs |= {"scale_factor": scale, "add_offset": 0.0, "_FillValue": np.int16(FILL)}
+        stored[name] = xr.Variable(variable.dims, values.data, attrs)
+    return stored
+
+
+def decoded(stored: xr.Dataset) -> xr.Dataset:
+    """The inverse of `encoded`, in float32."""
+    dataset = stored.copy()
+    for name, variable in stored.data_vars.items():
+        attrs, values = dict(variable.attrs), variable.variable
+        scale, fill = attrs.pop("scale_factor", None), attrs.pop("_FillValue", None)
+        offset, mapping = attrs.pop("add_offset", 0), attrs.pop("grid_mapping", None)
+        attrs.pop("_CRS", None)
+        if scale is not None:
+            # Dividing by the whole number gives the float nearest to the decimal that was meant.
+            physical = values.astype(np.float32) / np.float32(f"{1 / scale:.6g}") + np.float32(
+                offset
+            )
+            values = physical.where(values != fill)
+        if "flag_masks" in attrs:  # JSON keeps no types
+            attrs |= {
+                key: np.array(attrs[key], values.dtype)
+                for key in ("flag_masks", "flag_values")
+                if key in attrs
+            }
+        encoding = {"grid_mapping": mapping} if mapping else {}
+        dataset[name] = xr.Variable(variable.dims, values.data, attrs, encoding)
+    return dataset
+
+
+def chunk_sizes(sizes: Any, side: int = LARGEST_CHUNK_SIDE) -> dict[str, int]:
+    """A season of a small square: a map and a pixel's series both read a modest number."""
+    wanted = {
+        "time": 64 if side == LARGEST_CHUNK_SIDE else 128,
+        "y": side,
+        "x": side,
+        "site": min(side * side, _SITES_A_CHUNK),
+    }
+    return {dim: min(wanted.get(dim, size), size) for dim, size in sizes.items()}

@@ -1,0 +1,57 @@
+"""CSV tables of sites, one row a site and day, with their attributes in a JSON file beside them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from seamcube.io.packing import decoded
+from seamcube.io.saved.metadata import read_description, write_description
+
+_ROWS_AT_ONCE = 2_000_000
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def description_path(path: Path) -> Path:
+    return path.with_name(f"{path.name}.json")
+
+
+def as_text(cell: object) -> object:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def write(stored: xr.Dataset, path: Path) -> None:
+    dataset = decoded(stored)
+    write_description(dataset, description_path(path))
+    step = max(_ROWS_AT_ONCE // dataset.sizes["time"], 1)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for first in range(0, dataset.sizes["site"], step):
+            table = _table(dataset.isel(site=slice(first, first + step)))
+            table.to_csv(file, header=first == 0, index=False, lineterminator="\n")
+
+
+def read(path: Path) -> xr.Dataset:
+    dataset, description = read_description(description_path(path))
+    table = pd.read_csv(path, dtype={"site": str}, keep_default_na=False, na_values=[""])
+    expected = _table(dataset)
+    if not (
+        len(table) == len(expected)
+        and (pd.to_datetime(table["time"], format="ISO8601") == expected["time"]).all()
+        and (table["site"].fillna("") == expected["site"].astype(str)).all()
+    ):
+        raise ValueError(f"its rows are not those that {description_path(path).name} describes")
+    for name, each in description["variables"].items():
+        values = np.array(table[as_text(name)], each["dtype"]).reshape(dataset.sizes["site"], -1)
+        dataset[name] = ("time", "site"), np.ascontiguousarray(values.T), each["attrs"]
+    return dataset
+
+
+def _table(dataset: xr.Dataset) -> pd.DataFrame:
+    table = dataset.to_dataframe(dim_order=["site", "time"]).reset_index()
+    labels = [name for name in dataset.coords if name not in ("time", "site")]
+    table = table[["time", "site", *labels, *dataset.data_vars]]
+    for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
+        table[name] = table[name].map(as_text)
+    return table.rename(columns=as_text)

@@ -1,0 +1,41 @@
+"""A day of a stack or cube as a picture."""
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+
+from seamcube.errors import require_choice
+from seamcube.model.stack import REFLECTANCE, band_names, valid_range
+
+_MISSING = (0.85, 0.2, 0.6)
+_COMPOSITES = (("red", "green", "blue"), ("nir", "red", "green"))
+_WHITE = {"nir": 0.6, "swir12": 0.6, "swir16": 0.5, "swir22": 0.4}
+
+
+def shown_bands(cube: xr.Dataset, band: str | None) -> tuple[str, ...]:
+    """One named band, or else true colour, false colour or the first band, as the cube allows."""
+    bands = band_names(cube)
+    if band is not None:
+        require_choice("band", band, bands)
+        return (band,)
+    return next((each for each in _COMPOSITES if set(each) <= set(bands)), bands[:1])
+
+
+def picture(image: xr.Dataset, bands: tuple[str, ...]) -> np.ndarray:
+    """(y, x, 3) from 0 to 1, with missing pixels in magenta."""
+    low, high = np.array([_limits(image[band]) for band in bands]).T
+    values = np.stack([image[band].transpose("y", "x").values for band in bands], -1)
+    scaled = np.clip((values - low) / (high - low), 0, 1)
+    colours = scaled**0.6 if len(bands) == 3 else mpl.colormaps["viridis"](scaled[..., 0])[..., :3]
+    return np.where(np.isnan(values).any(-1, keepdims=True), _MISSING, colours)
+
+
+def _limits(values: xr.DataArray) -> tuple[float, float]:
+    """Fixed where the variable is known, so that days and figures compare."""
+    band = str(values.name)
+    if band in REFLECTANCE:
+        return 0.0, _WHITE.get(band, 0.22)
+    if np.isfinite(valid_range(band)).all():
+        return 0.0, valid_range(band)[1]
+    low, high = float(values.min()), float(values.max())
+    return (low, high) if high > low else (0.0, 1.0)

@@ -1,0 +1,76 @@
+"""A job whose right answer is plain numpy: a box mean over days and pixels."""
+
+import os
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from scipy.ndimage import correlate
+
+from seamcube.batch.job import Job
+from seamcube.model import qa
+from seamcube.model.cube import cube_frame, output_days, standard_outputs
+from seamcube.model.grid import SINUSOIDAL, grid_coords
+from seamcube.model.stack import day_dates, day_numbers
+
+
+def toy_stack(days=40, shape=(37, 50)):
+    values = np.random.default_rng(0).random((days, *shape), np.float32)
+    values[:, 0, 0] = np.nan
+    coords = grid_coords(SINUSOIDAL, Affine(500, 0, 7e5, 0, -500, 5e6), shape)
+    time = day_dates(np.arange(days) + 18_600)  # from December 2020
+    return xr.Dataset({"red": (("time", "y", "x"), values)}, {"time": time, **coords})
+
+
+def box_mean(values, margin=1):
+    box = np.ones((3, 2 * margin + 1, 2 * margin + 1))
+    return correlate(values, box / box.size, mode="nearest")
+
+
+def toy_job(stack, margin=1, streams=False, hook=None, dates=None):
+    """`hook(tile)` runs before each tile."""
+    days = output_days(dates, *day_numbers(stack.time)[[0, -1]])
+    job = Job(
+        frame=cube_frame(stack, days, {"method": "toy", "options": str(margin)}),
+        outputs=standard_outputs(("red",)),
+        inputs={"stack": stack},
+        compute=partial(_compute, margin, streams, hook),
+        margin=margin,
+        streams=streams,
+        reach_days=1,
+    )
+    return replace(job, for_dates=partial(toy_job, stack, margin, streams, hook))
+
+
+def _compute(margin, streams, hook, tile):
+    if hook:
+        hook(tile)
+    stack = tile.inputs["stack"]
+    red = box_mean(stack.red.values, margin)[np.isin(stack.time, tile.frame.time)]
+    words = np.where(np.isnan(red), qa.word(qa.Source.NO_DATA), 0).astype(np.uint16)
+    step = tile.block_days if streams else len(red)
+    for day in range(0, len(red), step):
+        yield {"red": red[day : day + step], "qa": words[day : day + step]}
+
+
+def stall_once(marker, tile):
+    """One tile, the first time only, writes its process id to `marker` and waits to be killed."""
+    if min(tile.origin) > 0:
+        try:
+            with Path(marker).open("x") as file:
+                file.write(str(os.getpid()))
+        except FileExistsError:
+            return
+        time.sleep(120)
+
+
+def wait_for_stall(marker):
+    deadline = time.monotonic() + 110
+    while not (marker.exists() and marker.read_text()):
+        assert time.monotonic() < deadline, "no tile started"
+        time.sleep(0.05)
+    return int(marker.read_text())
