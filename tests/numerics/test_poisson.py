@@ -26,7 +26,7 @@ def direct(values, domain=None, screening=0.0, conductance=None):
 
 @given(
     height=st.integers(1, 40),
-    width=st.integers(1, 40),
+    width=st.integers(1, 200),
     cover=st.floats(0, 0.98),
     size=st.sampled_from([0, 1, 5]),
     screening=st.sampled_from([0, 0.01, 5]),
@@ -55,7 +55,7 @@ def test_restores_an_image_whose_guide_is_the_image_plus_a_constant():
 def test_a_single_value_fills_the_whole_image():
     values = np.full((1, 200, 170), np.nan)
     values[0, 3, 160] = 0.25
-    np.testing.assert_allclose(spread(values), 0.25, atol=1e-5)
+    np.testing.assert_allclose(spread(values, tolerance=1e-7), 0.25, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 3000), (1, 3000, 1)])
@@ -77,7 +77,7 @@ def test_nothing_crosses_pixels_outside_the_domain():
     values, domain = np.full((1, 20, 30), np.nan), np.ones((20, 30), bool)
     domain[:, [10, 21]] = False
     values[0, 0, 0], values[0, 5, 15], values[0, 7, 21] = 1, 2, 99
-    found = spread(values, domain)[0]
+    found = spread(values, domain, tolerance=1e-7)[0]
     np.testing.assert_allclose(found[:, :10], 1, atol=1e-4)
     np.testing.assert_allclose(found[:, 11:21], 2, atol=1e-4)
     assert (found[:, 22:] == 0).all()

@@ -16,7 +16,8 @@ BANDS = 8
 # diagonal holds, and the inverse of the whole diagonal, which is 0 for an idle cell.
 EAST, SOUTH, LEAK, INVERSE = range(4)
 
-# Joined cells are too stiff by a factor of up to 2. Below 2, the cycle stays positive definite.
+# Joined cells are too stiff by a factor of up to 2. Making up for less than 2 keeps the cycle
+# positive definite, provided that every coarse level is visited twice.
 _SOFTENING = np.float32(1 / 1.8)
 _RED, _BLACK = 0, 1
 
@@ -40,7 +41,6 @@ def row_start(levels: Levels, level: int, y: int) -> int:
     return levels[level, 0] + y * (levels[level, 2] + 2)
 
 
-@kernel
 def solve(
     levels: Levels, cells: Floats, residual: Floats, tolerance: float, most_cycles: int
 ) -> tuple[Floats, int]:
@@ -49,10 +49,24 @@ def solve(
     `cells` (cell, 4) comes with the finest level's EAST, SOUTH and LEAK, and `residual`
     (cell, BANDS) with its right-hand sides; all else is zero. Both are overwritten.
     """
-    finest = row_start(levels, 0, levels[0, 1] + 1)
-    solution = np.zeros((finest, BANDS), np.float32)
-    direction = np.zeros((finest, BANDS), np.float32)
-    work, visits = np.zeros_like(residual), np.zeros(len(levels), np.int64)
+    # numpy, unlike numba, asks for large memory pages, and touches only those that it needs.
+    solution, direction, work = (np.zeros(residual.shape, np.float32) for _ in range(3))
+    cycles = _iterate(levels, cells, solution, residual, direction, work, tolerance, most_cycles)
+    return solution, cycles
+
+
+@kernel
+def _iterate(
+    levels: Levels,
+    cells: Floats,
+    solution: Floats,
+    residual: Floats,
+    direction: Floats,
+    work: Floats,
+    tolerance: float,
+    most_cycles: int,
+) -> int:
+    visits = np.zeros(len(levels), np.int64)
     _set_up(levels, cells)
     norm = _advance(levels, cells, solution, residual, direction, work, _zeros())
     goal, previous, cycles = norm * tolerance**2, norm * 0, 0
@@ -62,7 +76,7 @@ def solve(
         length = where(norm > goal, _ratio(energy, curvature), 0.0)  # a finished band rests
         norm = _advance(levels, cells, solution, residual, direction, work, length)
         previous, cycles = where(norm > goal, energy, 0.0), cycles + 1
-    return solution, cycles
+    return cycles
 
 
 @step
@@ -105,8 +119,7 @@ def _cycle(levels: Levels, cells: Floats, right: Floats, guess: Floats, visits: 
             energy = _ascend(levels, level, cells, right, guess)
             if level == 0:
                 return energy
-            # A second visit pays only where a level has a quarter of the cells of the one above.
-            if visits[level] == 1 and min(levels[level, 1], levels[level, 2]) > 2:
+            if visits[level] == 1:
                 break
             level -= 1
 
