@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from operator import getitem
+from typing import Any
 from uuid import uuid4
 
 import dask
@@ -90,4 +91,5 @@ class _TileTask:
         for ((name, key), dims), nested in zip(self.layout.items(), chunks, strict=True):
             inputs[name][key] = dims, np.block(nested)
         [arrays] = self.compute(replace(self.tile, inputs=inputs))
-        return {name: arrays[name][(..., *self.inner)] for name in self.outputs}
+        inner: Any = (..., *self.inner)
+        return {name: arrays[name][inner] for name in self.outputs}

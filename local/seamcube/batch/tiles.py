@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -91,8 +92,8 @@ def tile_of(job: Job, window: Window, block_days: int, workers: int = 1) -> Tile
 
 def trimmed(arrays: Arrays, job: Job, window: Window) -> Arrays:
     """A tile's outputs without their margin."""
-    inner = relative(window, with_margin(job, window))
-    return {name: arrays[name][(..., *inner)] for name in job.outputs}
+    inner: Any = (..., *relative(window, with_margin(job, window)))
+    return {name: arrays[name][inner] for name in job.outputs}
 
 
 def tile_bytes(job: Job, shape: Sequence[int], block_days: int) -> float:

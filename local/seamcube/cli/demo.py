@@ -55,7 +55,8 @@ def _picture(scene: "Scene", cube: "Dataset") -> "Figure":
     from seamcube.plot.maps import draw_day, draw_pair
 
     figure = Figure(figsize=(10, 6.2), layout="constrained")
-    maps, line = figure.subfigures(2, height_ratios=(4, 3))
+    rows = figure.add_gridspec(2, height_ratios=(4, 3))
+    maps, line = (figure.add_subfigure(rows[row]) for row in (0, 1))
     axes = maps.subplots(1, 3)
     summer = scene.stack["flags"].sel(time=slice("2021-05", "2021-08"))
     cloud = (summer & Flag.CLOUD > 0).mean(("y", "x"))

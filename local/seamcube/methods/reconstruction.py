@@ -121,7 +121,12 @@ def reconstruction_job(
         **{name: stack.attrs[name] for name in ("product", "simulated") if name in stack.attrs},
         **plan.attrs,
     }
-    same = {"geometry": geometry, "solar_time": solar_time, "sensor": sensor, "seams": seams}
+    same: dict[str, Any] = {
+        "geometry": geometry,
+        "solar_time": solar_time,
+        "sensor": sensor,
+        "seams": seams,
+    }
     return replace(
         _job(stack, target, plan, attrs),
         origins={"stack": stack, **ancillary},

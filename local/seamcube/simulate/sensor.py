@@ -8,7 +8,7 @@ from seamcube.model.stack import Flag
 from seamcube.numerics.sun import sun_position
 from seamcube.simulate.surface import smooth_noise
 
-_CLOUD = np.float32([0.62, 0.64, 0.63, 0.62, 0.55, 0.40, 0.28]).reshape(-1, 1, 1, 1)
+_CLOUD = np.array([0.62, 0.64, 0.63, 0.62, 0.55, 0.40, 0.28], "f4").reshape(-1, 1, 1, 1)
 _MORNING = ("terra", "landsat8")
 _MISSED_CLOUDS = 0.01  # of clear pixels
 
@@ -21,7 +21,7 @@ def angles(days: np.ndarray, lat: float, lon: float, sensor: str) -> np.ndarray:
     sza, sun_azimuth = sun_position(days + hour / 24 - lon / 360, lat, lon)
     view_azimuth = np.where(across > 0, 280, 100) - (0 if morning else 20)
     raa = np.abs((sun_azimuth - view_azimuth + 180) % 360 - 180)
-    return np.float32([sza, 58 * np.abs(across), raa])
+    return np.array([sza, 58 * np.abs(across), raa], np.float32)
 
 
 def observe(

@@ -88,8 +88,8 @@ def landscape(
         greenness=greenness * (of_cover("igbp") != 17),
         soil_moisture=moisture,
         snow=snow,
-        f_iso=ground + white * (np.float32(_SNOW).reshape(-1, 1, 1, 1) - ground),
-        shapes=shapes + snow * (np.float32(_SNOW_SHAPE).reshape(-1, 1, 1, 1, 1) - shapes),
+        f_iso=ground + white * (np.array(_SNOW, "f4").reshape(-1, 1, 1, 1) - ground),
+        shapes=shapes + snow * (np.array(_SNOW_SHAPE, "f4").reshape(-1, 1, 1, 1, 1) - shapes),
     )
 
 

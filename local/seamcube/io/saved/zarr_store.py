@@ -27,7 +27,7 @@ def write(stored: xr.Dataset, place: Place, chunks: Mapping[str, int], values: b
         shape = tuple(chunks[str(dim)] for dim in variable.dims)
         encoding[name] = {"chunks": shape, "compressors": [_COMPRESSOR], "_FillValue": fill}
     stored.attrs = plain(stored.attrs)
-    stored.to_zarr(
+    stored.to_zarr(  # type: ignore[call-overload]
         place.url,
         mode="w",
         zarr_format=2,
