@@ -1,0 +1,84 @@
+"""The options of HANTS, and their defaults for each variable."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from seamcube.errors import InputError
+from seamcube.model.stack import REFLECTANCE, valid_range
+from seamcube.numerics.hants import Settings
+
+Suppress = Literal["low", "high", "both", "none"]
+
+_MOST_FREQUENCIES = 30
+_LONGEST_PERIOD_DAYS = 36_600
+# Rising with the frequency, this is a penalty on slope: it keeps the curve calm across long
+# gaps, and smooths 23 composites a year more than 365 days.
+_DAMPING_OF_FIRST = 0.03
+# What to suppress, and the tolerance. Cloud that QA missed lowers every vegetation index.
+_OUTLIERS: dict[str, tuple[Suppress, float]] = {
+    **dict.fromkeys(REFLECTANCE, ("both", 0.05)),
+    **dict.fromkeys(("ndvi", "evi", "nirv", "fpar"), ("low", 0.05)),
+    "lai": ("low", 0.5),
+}
+
+
+@dataclass(frozen=True)
+class HantsOptions:
+    """None takes the variable's own default."""
+
+    period_days: float = 365.25
+    frequencies: int = 6
+    suppress: Suppress | None = None
+    valid_range: tuple[float, float] | None = None
+    tolerance: float | None = None
+    overdeterminedness: int = 2
+    damping: float | tuple[float, ...] | None = None
+    min_observations: int = 5
+    keep_observed: bool = False
+    snow: Literal["remove", "keep"] = "remove"
+    harmonics: bool = False
+
+    def __post_init__(self) -> None:
+        longest, most = _LONGEST_PERIOD_DAYS, _MOST_FREQUENCIES
+        self._require("period_days", 4 <= self.period_days <= longest, f"from 4 to {longest}")
+        most = min(most, math.ceil(self.period_days / 2) - 1)  # whole days resolve no more
+        self._require("frequencies", 1 <= self.frequencies <= most, f"from 1 to {most}")
+        low, high = self.valid_range or (0, 1)
+        self._require("valid_range", low < high, "a low value, then a higher one")
+        self._require("tolerance", self.tolerance is None or self.tolerance > 0, "above 0")
+        self._require("overdeterminedness", self.overdeterminedness >= 0, "0 or more")
+        self._require("min_observations", self.min_observations >= 1, "1 or more")
+        damping = self._damping()
+        sound = len(damping) == self.frequencies and all(0 <= each < math.inf for each in damping)
+        self._require("damping", sound, "a number from 0, or one such for each frequency")
+
+    def settings(self, variable: str) -> Settings:
+        """The fit of one variable, with its defaults filled in."""
+        suppress, tolerance = _OUTLIERS.get(variable, ("both" if self.tolerance else "none", None))
+        suppress, tolerance = self.suppress or suppress, self.tolerance or tolerance
+        if tolerance is None and suppress != "none":
+            raise InputError(
+                f"To suppress outliers of {variable}, HANTS needs the error that you tolerate. "
+                f"Give tolerance= in the units of {variable}."
+            )
+        return Settings(
+            period_days=self.period_days,
+            damping=self._damping(),
+            suppress=suppress,
+            valid_range=self.valid_range or valid_range(variable),
+            tolerance=tolerance or math.inf,
+            overdeterminedness=self.overdeterminedness,
+            min_observations=self.min_observations,
+        )
+
+    def _damping(self) -> tuple[float, ...]:
+        if self.damping is None:
+            return tuple(_DAMPING_OF_FIRST * k**2 for k in range(1, self.frequencies + 1))
+        return (
+            self.damping if isinstance(self.damping, tuple) else (self.damping,) * self.frequencies
+        )
+
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
+        if not holds:
+            raise InputError(f"Option {name} must be {wanted}, not {getattr(self, name)!r}.")

@@ -1,0 +1,121 @@
+"""Steps that HANTS and the kernel-driven methods share: weights, fixed shapes and `qa` bits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seamcube.methods.strip import Floats, Geometry, Strip
+from seamcube.model import qa
+from seamcube.model.stack import REFLECTANCE, Flag
+from seamcube.numerics.brdf import fixed_shapes
+from seamcube.numerics.nearest import (
+    FITTED,
+    SNOW_FREE,
+    SNOWY,
+    best_by_day,
+    gaps_and_snow,
+    marks_by_day,
+)
+from seamcube.numerics.sun import nadir_geometry
+
+DOUBTFUL_WEIGHT = 0.2
+LONGEST_COMPOSITE_DAYS = 31
+
+_QUALITY_GAPS = (0, 16, 48)  # the most days to a fitted observation at quality 0, 1 and 2
+_LEAST_SHAPE = 0.2  # a fixed shape nears zero where sun and view are both grazing
+_POLAR_NIGHT_ZENITH = 82  # at 10:30, as in SDC500
+_POLAR_LATITUDE = 55  # nearer the equator the sun always stands higher
+
+Mask = NDArray[np.bool_]
+Words = NDArray[np.uint16]
+
+
+def flagged(strip: Strip, flag: Flag) -> Mask:
+    return strip.flags & np.uint8(flag) != 0
+
+
+def usable(strip: Strip) -> Mask:
+    """(observation, pixel): not flagged unusable, and with at least one band."""
+    return np.isfinite(strip.values).any(axis=0) & ~flagged(strip, Flag.UNUSABLE)
+
+
+def observation_weights(strip: Strip, used: Mask) -> Floats:
+    return used * (1 - np.float32(1 - DOUBTFUL_WEIGHT) * flagged(strip, Flag.DOUBTFUL))
+
+
+def shape_factor(bands: Sequence[str], geometry: Geometry) -> Floats:
+    """(band, time, pixel): the fixed BRDF shape at this geometry; 1 for other variables."""
+    factor = np.ones((len(bands), *geometry.k_vol.shape), np.float32)
+    for into, band, (volume, geometric) in zip(
+        factor, bands, fixed_shapes(tuple(bands)), strict=True
+    ):
+        if band in REFLECTANCE:
+            into += volume * geometry.k_vol
+            into += geometric * geometry.k_geo
+    return np.maximum(factor, np.float32(_LEAST_SHAPE), out=factor)
+
+
+def normalised(strip: Strip, seen: Geometry) -> Floats:
+    """(band, observation, pixel): the values with the fixed shape divided out."""
+    factor = shape_factor(strip.bands, seen)
+    return np.divide(strip.values, factor, out=factor)
+
+
+def true_days(strip: Strip) -> NDArray[np.int32]:
+    """(observation, pixel), or (observation, 1) where the pixels share their days."""
+    days = strip.days[:, None]
+    return days if strip.day_offset is None else days + strip.day_offset
+
+
+def on_target_days(strip: Strip, marks: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """(day, pixel): the bits that any observation of that day has in `marks`."""
+    places, length, wanted = _calendar(strip)
+    return marks_by_day(marks, places, length)[wanted]
+
+
+def day_context(strip: Strip, fitted: Mask, seen: Mask, snowy: Mask) -> tuple[Words, Mask]:
+    """Each output day's `qa` bits other than its source, and whether it lies under snow.
+
+    Quality falls with the distance to the nearest `fitted` observation. A day lies under snow
+    if the nearest one `seen` is `snowy`.
+    """
+    marks = fitted * np.uint8(FITTED) | (seen & snowy) * np.uint8(SNOWY)
+    marks |= (seen & ~snowy) * np.uint8(SNOW_FREE)
+    places, length, wanted = _calendar(strip)
+    gaps, snow = (each[wanted] for each in gaps_and_snow(marks_by_day(marks, places, length)))
+    words = snow * np.uint16(qa.SNOW)
+    for longest in _QUALITY_GAPS:
+        words += gaps > longest
+    if (abs(strip.lat) > _POLAR_LATITUDE).any():
+        zenith = nadir_geometry(strip.target.days, strip.lat, strip.lon, 10.5)[0]
+        words |= (zenith > _POLAR_NIGHT_ZENITH) * np.uint16(qa.POLAR_NIGHT)
+    return words, snow.view(bool)
+
+
+def worst_quality(where: Mask) -> Words:
+    """To be ORed into `qa`."""
+    return where * np.uint16(qa.QUALITY_MASK)
+
+
+def best_of_day(strip: Strip, candidates: Mask) -> NDArray[np.int32]:
+    """(day, pixel): the row of each output day's best candidate, or -1.
+
+    Clear comes before doubtful, then the reference sensor before others, then the first.
+    """
+    reference = (strip.sensors == strip.target.sensor)[:, None]
+    merits = candidates * (np.uint8(3) - np.uint8(2) * flagged(strip, Flag.DOUBTFUL) + reference)
+    places, length, wanted = _calendar(strip)
+    return best_by_day(merits, places, length)[wanted]
+
+
+def picked(array: np.ndarray, rows: NDArray[np.int32]) -> np.ndarray:
+    """`array[rows[day, pixel], pixel]`. Row -1 is the last."""
+    return array.reshape(-1).take(rows * np.intp(rows.shape[1]) + np.arange(rows.shape[1]))
+
+
+def _calendar(strip: Strip) -> tuple[NDArray[np.int32], int, NDArray[np.int32]]:
+    """Consecutive days that hold everything: the observations' places, the count, the target's."""
+    days, wanted = true_days(strip), strip.target.days
+    first, last = min(days.min(), wanted[0]), max(days.max(), wanted[-1])
+    return (days - first).astype(np.int32), int(last - first) + 1, wanted - first
