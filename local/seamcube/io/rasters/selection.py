@@ -1,0 +1,90 @@
+"""Which product each image belongs to, and which of its bands are worth reading."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from seamcube.errors import InputError
+from seamcube.io.options import ReadOptions
+from seamcube.io.rasters.images import Band, Image, storable
+from seamcube.io.rasters.naming import OWN_LAYERS
+from seamcube.products.recognition import match_layers, recognise
+from seamcube.products.schema import Layer, Product, fold
+from seamcube.products.table import PRODUCTS, get_product
+
+
+def user_names(options: ReadOptions) -> frozenset[str]:
+    """Every layer name in `bands=`, folded."""
+    bands = options.bands or ()
+    return frozenset(map(fold, (*bands, *(bands.values() if isinstance(bands, Mapping) else ()))))
+
+
+def select(images: Sequence[Image], options: ReadOptions) -> list[Image]:
+    """The images with their product settled, and their bands tied to its layers."""
+    groups = defaultdict(list)
+    for image in images:
+        # Files of one layer each tell their product only together.
+        layout = tuple(band.name for band in image.bands) if _stands_alone(image) else ()
+        origin = image.origin
+        groups[origin.product, origin.mentioned, origin.sensor, layout].append(image)
+    return [image for group in groups.values() for image in _select_group(group, options)]
+
+
+def _stands_alone(image: Image) -> bool:
+    return len(image.bands) > 1 and not isinstance(image.bands[0].key, tuple)
+
+
+def _select_group(images: list[Image], options: ReadOptions) -> Iterator[Image]:
+    names = sorted({band.name for image in images for band in image.bands})
+    stated = _stated_product(images[0], names)
+    product = get_product(options.product) if options.product else PRODUCTS.get(stated or "")
+    layers = _layers(product, names) if product else {}
+    asked = user_names(options)
+    wanted = {name for name in names if name in layers or name in OWN_LAYERS or fold(name) in asked}
+    # A list of names goes by position, and with no layer known there is nothing to choose by.
+    keep_all = not layers or isinstance(options.bands, Sequence)
+    for image in images:
+        bands = tuple(
+            _tied(band, layers.get(band.name), options)
+            for band in image.bands
+            if keep_all or band.name in wanted
+        )
+        if bands:
+            yield replace(image, bands=bands, origin=replace(image.origin, product=stated))
+
+
+def _stated_product(image: Image, names: list[str]) -> str | None:
+    origin = image.origin
+    if origin.product:
+        with suppress(InputError):
+            return get_product(origin.product).name
+        return origin.product
+    if origin.mentioned and origin.mentioned not in PRODUCTS:
+        return origin.mentioned if origin.mentioned in image.source.path.name.upper() else None
+    try:
+        product = recognise(names, [origin.mentioned or ""])
+    except InputError:  # the user's options may yet settle it, when the layers are decoded
+        return None
+    if product and origin.sensor == "aqua" and not origin.mentioned:
+        return product.name.replace("MOD", "MYD")
+    return product.name if product else None
+
+
+def _layers(product: Product, names: list[str]) -> dict[str, Layer]:
+    """The product's layers among `names`. Different files may spell one in different ways."""
+    chosen = match_layers(product, names)
+    bare = {_bare(name): layer for name, layer in chosen.items()}
+    return {name: bare[_bare(name)] for name in names if _bare(name) in bare}
+
+
+def _bare(name: str) -> str:
+    return fold(name.removesuffix("_1")).replace("b0", "b")
+
+
+def _tied(band: Band, layer: Layer | None, options: ReadOptions) -> Band:
+    fill = storable(options.nodata if band.fill is None else band.fill, band.dtype)
+    if band.name == "flags" or (layer and layer.kind == "qa"):
+        # A GeoTIFF has one nodata value for all its bands, but in most QA layers 0 means "fine".
+        return replace(band, layer=layer, fill=fill or None, scale=None, offset=None)
+    return replace(band, layer=layer, fill=fill, offset=band.offset or None)
