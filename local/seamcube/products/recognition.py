@@ -32,16 +32,16 @@ def is_numbered(name: object) -> bool:
     return bool(_NUMBERED.fullmatch(fold(name)))
 
 
-def product_in_text(text: str) -> Product | None:
+def product_in_text(text: str, among: Iterable[Product] = PRODUCTS.values()) -> Product | None:
     """The one product that a file name or a title mentions."""
-    found = [each for each in PRODUCTS.values() if _mention(each.name).search(text)]
+    found = [each for each in among if _mention(each.name).search(text)]
     return found[0] if len(found) == 1 else None
 
 
 def unread_product_in(text: str) -> str | None:
     """The name of a MODIS or VIIRS product in `text` that the table lacks."""
     match = _NASA_NAME.search(text.upper())
-    return match[0] if match and not product_in_text(text) else None
+    return match[0] if match and not product_in_text(match[0]) else None
 
 
 def match_layers(product: Product, names: Iterable[str]) -> dict[str, Layer]:
@@ -60,14 +60,15 @@ def recognise(names: Sequence[str], hints: Sequence[str] = ()) -> Product | None
 
     `hints` are file names or titles, which settle ties such as Terra against Aqua.
     """
-    hinted = next(filter(None, map(product_in_text, hints)), None)
     folded = set(map(fold, names))
     telling = {name for name in folded if name not in _COMMON and not is_numbered(name)}
     candidates = [each for each in PRODUCTS.values() if telling & _known(each)]
     scores = {each.name: len(folded & _known(each)) for each in candidates}
     best = [each for each in candidates if scores[each.name] == max(scores.values())]
     foreign = {fold(name) for name in names if name not in (*OWN_BANDS, *OWN_ANGLES, "qa")}
-    if hinted and foreign & _known(hinted) and _at_least_as_fit(hinted, best, names):
+    possible = [each for each in PRODUCTS.values() if foreign & _known(each)]
+    hinted = next(filter(None, (product_in_text(hint, possible) for hint in hints)), None)
+    if hinted and _at_least_as_fit(hinted, best, names):
         return hinted
     if len({_meanings(each, names) for each in best}) > 1:
         raise InputError(

@@ -1,0 +1,168 @@
+"""NetCDF files, Zarr stores and time series caches (.npz), as stored."""
+
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+
+from seamcube.errors import InputError
+from seamcube.io import limits
+from seamcube.io.options import CorruptFileError
+from seamcube.model.cube import CUBE_FORMAT_VERSION
+from seamcube.model.stack import STACK_FORMAT_VERSION
+
+# Scales, fills and calendars are for our own decoding, which knows the products' quirks.
+_AS_STORED: dict[str, Any] = {
+    "mask_and_scale": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+    "create_default_indexes": False,  # they would read an axis before its size is checked
+}
+_VERSIONS = {"stack": STACK_FORMAT_VERSION, "cube": CUBE_FORMAT_VERSION}
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
+_CHUNK_BYTES = 32_000_000
+_CACHE_LAYERS = (*(f"sr_band{n}" for n in (1, 2, 3, 4, 5, 7)), "thermal", "cfmask")
+_ORDINAL_OF_1970 = 719163
+READ_ERRORS = (OSError, ValueError, KeyError, TypeError, RuntimeError, EOFError, zlib.error)
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / marker).is_file() for marker in _ZARR_MARKERS)
+
+
+def open_netcdf(path: Path) -> xr.Dataset:
+    try:
+        dataset = xr.open_dataset(path, engine="netcdf4", **_AS_STORED)
+    except (*READ_ERRORS, AttributeError) as error:
+        raise CorruptFileError(path, getattr(error, "strerror", None) or error) from error
+    _check_classic_size(path, dataset)
+    return _checked(dataset)
+
+
+def open_zarr(store: Path | str) -> xr.Dataset:
+    try:
+        consolidated = False if isinstance(store, Path) else _is_consolidated(store)
+        dataset = xr.open_dataset(store, engine="zarr", consolidated=consolidated, **_AS_STORED)
+    except ImportError as error:
+        raise InputError(f"Reading this address needs another package: {error}") from error
+    except READ_ERRORS as error:
+        if isinstance(store, str):
+            raise InputError(
+                f"No Zarr store can be read there ({error}). Check the address."
+            ) from error
+        raise CorruptFileError(store, error) from error
+    return _checked(dataset)
+
+
+def open_npz(path: Path) -> xr.Dataset:
+    """A YATSM line cache: `Y` on (band, time, pixel) and `dates` as ordinal days."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        limits.check_count(size, limits.MAX_TABLE_BYTES, "bytes")
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as cache:
+            arrays = {name: cache[name] for name in ("Y", "dates") if name in cache}
+    except InputError:
+        raise
+    except (*READ_ERRORS, zipfile.BadZipFile, MemoryError) as error:
+        raise CorruptFileError(path, error) from error
+    values, days = arrays.get("Y", np.zeros(0)), arrays.get("dates", np.zeros(0))
+    if values.ndim != 3 or values.shape[:2] != (8, days.size) or days.dtype.kind not in "iu":
+        raise InputError(
+            "An .npz file must be a Landsat line cache, with `Y` (six bands, thermal and Fmask, by "
+            "date and pixel) and `dates`. Put other arrays in an xarray Dataset."
+        )
+    layers = zip(_CACHE_LAYERS, values, strict=True)
+    time = (days.ravel().astype(np.int64) - _ORDINAL_OF_1970).astype("datetime64[D]")
+    coords = {"time": time, "site": np.arange(values.shape[2])}
+    return xr.Dataset({name: (("time", "site"), each) for name, each in layers}, coords)
+
+
+def check_format(dataset: xr.Dataset) -> None:
+    """Refuse what seamcube wrote but is no stack: a prior, a newer format, unfinished work."""
+    kind = dataset.attrs.get("seamcube_format")
+    if "seamcube_unfinished" in dataset.attrs:
+        raise InputError("It is unfinished. Run the command that was writing it again, to resume.")
+    if kind is None:
+        return
+    if str(kind) not in _VERSIONS:
+        raise InputError(f"It is a seamcube {kind}, not observations. A prior goes in `prior=`.")
+    version = dataset.attrs.get("seamcube_format_version", 1)
+    if not str(version).isdecimal() or int(version) > _VERSIONS[kind]:
+        raise InputError(
+            f"It has {kind} format {version}, and this seamcube reads up to {_VERSIONS[kind]}. "
+            "Upgrade seamcube."
+        )
+
+
+def chunked(dataset: xr.Dataset) -> xr.Dataset:
+    """Lazy, in the store's own chunks. Where it has none, or tiny ones, in strips of rows."""
+    lazy = {}
+    for name, array in dataset.data_vars.items():
+        if array.ndim > 1 and array.chunks is None:
+            # A store may be rewritten at the same path, so each opening gets its own name.
+            lazy[name] = array.variable.chunk(_chunks(array), name=f"read-{name}-{uuid4().hex}")
+    return dataset.assign(lazy) if lazy else dataset
+
+
+def _chunks(array: xr.DataArray) -> dict[Any, int]:
+    stored = array.encoding.get("preferred_chunks") or {}
+    sizes = {dim: max(min(stored.get(dim, 1), size), 1) for dim, size in array.sizes.items()}
+    if stored and math.prod(sizes.values()) * array.dtype.itemsize >= _CHUNK_BYTES // 64:
+        return sizes
+    # Whole multiples of the stored chunk, along time first, since methods read whole series.
+    for dim in (array.dims[0], *array.dims[:0:-1]):
+        room = _CHUNK_BYTES // (math.prod(sizes.values()) * array.dtype.itemsize)
+        sizes[dim] = max(min(sizes[dim] * max(room, 1), array.sizes[dim]), 1)
+    return sizes
+
+
+def _is_consolidated(url: str) -> bool:
+    """A web server lists no folders, so there the list of arrays must come from the metadata."""
+    import zarr
+
+    return zarr.open_group(url, mode="r").metadata.consolidated_metadata is not None
+
+
+def _checked(dataset: xr.Dataset) -> xr.Dataset:
+    """With indexes, once the sizes that the header claims are known to be sane."""
+    try:
+        for size in dataset.sizes.values():
+            limits.check_grid([size], "It")
+        for variable in dataset.variables.values():
+            limits.check_grid(sorted(variable.shape)[-2:], "It")
+    except InputError:
+        dataset.close()
+        raise
+    axes = {dim: dataset.variables[dim] for dim in dataset.dims if dim in dataset.variables}
+    indexed = dataset.assign_coords(xr.Coordinates({d: v for d, v in axes.items() if v.ndim == 1}))
+    for name, variable in list(indexed.variables.items()):
+        if str(variable.attrs.get("_Unsigned")).lower() == "true" and variable.dtype.kind == "i":
+            indexed[name] = _unsigned(variable)
+    indexed.set_close(dataset.close)
+    return indexed
+
+
+def _unsigned(variable: xr.Variable) -> xr.Variable:
+    """Classic NetCDF has no unsigned types, and marks them with an attribute."""
+    dtype = np.dtype(f"u{variable.dtype.itemsize}")
+    converted = variable.chunk().astype(dtype)
+    converted.attrs = {key: each for key, each in variable.attrs.items() if key != "_Unsigned"}
+    if "_FillValue" in converted.attrs:
+        converted.attrs["_FillValue"] = np.array(converted.attrs["_FillValue"]).astype(dtype)[()]
+    return converted
+
+
+def _check_classic_size(path: Path, dataset: xr.Dataset) -> None:
+    """The NetCDF library reads the missing end of a classic file as zeros."""
+    with path.open("rb") as file:
+        classic = file.read(3) == b"CDF"
+    numbers = sum(each.nbytes for each in dataset.variables.values() if each.dtype.kind in "iuf")
+    if classic and path.stat().st_size < numbers:
+        dataset.close()
+        raise CorruptFileError(path, "it is shorter than its header says")

@@ -1,0 +1,306 @@
+"""Any dataset's axes in the stack's form: sorted time, then (y, x) north-up or `site`."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from seamcube.errors import InputError, require_choice
+from seamcube.io import dates, limits
+from seamcube.io.options import ReadOptions
+from seamcube.io.sites import UNNAMED, check_positions, place_name
+from seamcube.model import grid
+from seamcube.model.stack import SENSORS, is_raster, space_dims
+from seamcube.products.schema import fold
+from seamcube.products.table import KERNELS
+
+_LAT, _LON = ("lat", "latitude"), ("lon", "longitude", "long")
+_AXES = {
+    "time": ("time", "date", "t", "datetime", "validtime", "dates"),
+    "site": ("site", "sites", "station", "point", "points", "pixel", "location", "id"),
+    "y": ("y", "ydim", "northing", *_LAT),
+    "x": ("x", "xdim", "easting", *_LON),
+}
+_CF_AXES = {"T": "time", "Y": "y", "X": "x"}
+_CRS_HOLDERS = ("spatial_ref", "crs", "projection", "sinusoidal", "transverse_mercator")
+
+
+def standardise(dataset: xr.Dataset, options: ReadOptions, timeless: bool = False) -> xr.Dataset:
+    """`dataset` on standard axes and the dates asked for; itself, if nothing needs to change."""
+    in_degrees = any(fold(name) in _LAT for name in dataset.coords if dataset[name].ndim < 2)
+    dataset = _without_extra_axes(_named_axes(dataset))
+    if "y" in dataset.dims and "x" in dataset.dims and "site" not in dataset.dims:
+        limits.check_grid((dataset.sizes["y"], dataset.sizes["x"]), "It")
+        dataset = _north_up(dataset, _find_crs(dataset, options, in_degrees))
+    else:
+        dataset = _as_sites(dataset, options)
+    if "time" in dataset.variables or "time" in dataset.dims or not timeless:
+        dataset = _sorted_in_time(_with_dates(dataset, options), options)
+    order = [dim for dim in ("time", *space_dims(dataset)) if dim in dataset.dims]
+    if any(set(v.dims) == set(order) and list(v.dims) != order for v in dataset.values()):
+        dataset = dataset.transpose(*order, ...)
+    return dataset
+
+
+def as_crs(given: Any) -> CRS:
+    try:
+        return CRS.from_user_input(given)
+    except CRSError:
+        if str(given).upper() == "SR-ORG:6974":  # Earth Engine's name for the MODIS grid
+            return CRS.from_user_input(grid.SINUSOIDAL)
+        raise InputError(
+            f"{str(given)[:60]!r} is no CRS. Give one such as 'EPSG:32633' with `crs=` (--crs)."
+        ) from None
+
+
+def _named_axes(dataset: xr.Dataset) -> xr.Dataset:
+    found: dict[Any, str] = {}
+    for axis, spellings in _AXES.items():
+        for dim in dataset.dims if axis not in dataset.dims else ():
+            stated = _CF_AXES.get(str(dataset[dim].attrs.get("axis")))
+            if axis not in found.values() and (fold(dim) in spellings or stated == axis):
+                found[dim] = axis
+    if "site" not in (*dataset.dims, *found.values()):
+        along = {dataset[name].dims for name in dataset.variables if fold(name) in (*_LAT, *_LON)}
+        if len(along) == 1 and len(dims := along.pop()) == 1 and fold(dims[0]) not in _AXES["time"]:
+            found = {dim: axis for dim, axis in found.items() if axis == "time"} | {dims[0]: "site"}
+    if not found:
+        return dataset
+    for dim, axis in found.items():
+        if axis in dataset.variables:  # such as site names along `station`
+            is_label = dataset[axis].dims == (dim,)
+            dataset = dataset.swap_dims({dim: axis}) if is_label else dataset.drop_vars(axis)
+    return dataset.rename({dim: axis for dim, axis in found.items() if dim in dataset.dims})
+
+
+def _without_extra_axes(dataset: xr.Dataset) -> xr.Dataset:
+    """Bands along an axis of their own, and MCD43A1's three kernels, become variables."""
+    for name, variable in list(dataset.data_vars.items()):
+        extra = [dim for dim in variable.dims if dim not in _AXES]
+        if len(extra) != 1 or variable.ndim == 1 or "seamcube_format" in dataset.attrs:
+            continue
+        labels = variable[extra[0]].values
+        if labels.size == 3 and "parameters" in fold(name):
+            names = [f"{name}_{kernel}" for kernel in KERNELS]
+        elif labels.dtype.kind in "OUST" and fold(extra[0]) in ("band", "bands", "variable"):
+            names = [_text(label) for label in labels]
+        elif labels.size == 1 or fold(extra[0]) in ("band", "bands"):
+            names = [f"band{n + 1}" for n in range(labels.size)] if labels.size > 1 else [str(name)]
+        else:
+            continue
+        parts = {new: variable.variable.isel({extra[0]: n}) for n, new in enumerate(names)}
+        dataset = dataset.drop_vars([name]).assign(parts)
+    if "seamcube_format" in dataset.attrs:
+        return dataset
+    used = {dim for variable in dataset.data_vars.values() for dim in variable.dims}
+    unused = [dim for dim in dataset.dims if dim not in used and dim not in _AXES]
+    return dataset.drop_dims(unused) if unused else dataset
+
+
+def _find_crs(dataset: xr.Dataset, options: ReadOptions, in_degrees: bool) -> CRS:
+    if options.crs is not None:
+        return as_crs(options.crs)
+    layers = list(dataset.data_vars.values())
+    named = [each.attrs.get("grid_mapping") or each.encoding.get("grid_mapping") for each in layers]
+    for name in (*_CRS_HOLDERS[:1], *map(str, named), *_CRS_HOLDERS[1:]):
+        if name in dataset.variables and (crs := _crs_in(dataset[name].attrs)):
+            return crs
+    for attrs in (dataset.attrs, *(each.attrs for each in layers)):
+        if stated := attrs.get("crs") or attrs.get("crs_wkt") or attrs.get("proj4"):
+            return as_crs(re.sub(r"^\+init=", "", str(stated)))
+    units = str(dataset["y"].attrs.get("units", ""))
+    if (in_degrees or units.startswith("degree")) and np.all(np.abs(dataset["y"]) <= 90):
+        return CRS.from_epsg(4326)
+    raise InputError(
+        "The raster states no CRS, so its pixels cannot be placed. Give it with `crs=` (--crs), "
+        "such as 'EPSG:32633'."
+    )
+
+
+def _crs_in(attrs: dict[Any, Any]) -> CRS | None:
+    if text := attrs.get("crs_wkt") or attrs.get("spatial_ref") or attrs.get("epsg_code"):
+        return as_crs(text if isinstance(text, str) else int(text))
+    if attrs.get("grid_mapping_name") == "sinusoidal":
+        radius = attrs.get("earth_radius", attrs.get("semi_major_axis", 6371007.181))
+        centred = not attrs.get("longitude_of_central_meridian")
+        if centred and np.isclose(float(radius), 6371007.181, rtol=0, atol=1):
+            return as_crs(grid.SINUSOIDAL)
+    try:
+        return CRS.from_cf(attrs) if "grid_mapping_name" in attrs else None
+    except (CRSError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _north_up(dataset: xr.Dataset, crs: CRS) -> xr.Dataset:
+    given, steps = dataset, {}
+    for axis, sign in (("y", -1), ("x", 1)):
+        if axis not in dataset.coords or dataset[axis].dtype.kind not in "iuf":
+            raise InputError(f"The raster has no {axis} coordinates. Add its cells' centres.")
+        centres = dataset[axis].values.astype(float)
+        if not centres.size or not np.isfinite(centres).all():
+            raise InputError(f"The raster is empty, or lacks coordinates, along {axis}.")
+        if np.any(np.diff(centres) * sign < 0):
+            backwards = np.all(np.diff(centres) * sign < 0)
+            order = slice(None, None, -1) if backwards else np.argsort(centres * sign)
+            dataset = dataset.isel({axis: order})
+        steps[axis] = _step(dataset[axis].values, axis)
+    if dataset is given and "spatial_ref" in dataset.coords and grid.crs_of(dataset) == crs:
+        return dataset
+    width, height = _cell_size(dataset, crs, steps)
+    left, top = float(dataset.x[0]) - width / 2, float(dataset.y[0]) + height / 2
+    shape = dataset.sizes["y"], dataset.sizes["x"]
+    coords = grid.grid_coords(crs, Affine(width, 0, left, 0, -height, top), shape)
+    for axis in (axis for axis in "yx" if dataset[axis].dtype == np.float64):
+        if np.allclose(coords[axis].values, dataset[axis].values, rtol=0, atol=1e-6 * width):
+            coords[axis] = coords[axis].copy(data=dataset[axis].values)
+    holders = [name for name in _CRS_HOLDERS if name in dataset.variables]
+    return dataset.drop_vars(holders).assign_coords(coords)
+
+
+def _step(centres: np.ndarray, axis: str) -> float | None:
+    if centres.size == 1:
+        return None
+    even, step = np.linspace(float(centres[0]), float(centres[-1]), centres.size, retstep=True)
+    rounding = 2 * float(np.spacing(np.abs(centres).max())) if centres.dtype.kind == "f" else 0
+    if not step or np.abs(even - centres).max() > max(0.05 * abs(step), rounding):
+        raise InputError(
+            f"The {axis} coordinates are not evenly spaced. Resample to a regular grid, or give "
+            "the pixels as sites with `lat` and `lon`."
+        )
+    return abs(float(step))
+
+
+def _cell_size(dataset: xr.Dataset, crs: CRS, steps: dict[str, Any]) -> tuple[float, float]:
+    """One cell shows no size: take the stated one, the other axis's, or the MODIS cell."""
+    holder = next((dataset[name].attrs for name in _CRS_HOLDERS if name in dataset.variables), {})
+    numbers = re.findall(r"-?\d[\d.]*(?:e[-+]?\d+)?", str(holder.get("GeoTransform", "")))
+    stated = [abs(float(numbers[n])) for n in (1, 5)] if len(numbers) == 6 else [None, None]
+    nominal = 1 / 240 if crs.is_geographic else grid.MODIS_PIXEL
+    width = steps["x"] or stated[0] or steps["y"] or nominal
+    return width, steps["y"] or stated[1] or width
+
+
+def _as_sites(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
+    for ours, spellings in (("lat", _LAT), ("lon", _LON)):
+        name = next((each for each in dataset.variables if fold(each) in spellings), None)
+        if name is not None and (name != ours or name not in dataset.coords):
+            dataset = dataset.set_coords(name).rename({name: ours})
+    if is_raster(dataset):
+        dataset = _as_one_site(dataset)
+    if not dataset.sizes["site"]:
+        raise InputError("There is no site in it.")
+    if options.lat is not None and options.lon is not None:
+        dataset = _placed(dataset, options.lat, options.lon)
+    if "site" in dataset.coords and dataset["site"].dtype.kind == "S":
+        dataset = dataset.assign_coords(site=[_text(name) for name in dataset["site"].values])
+    if grid.has_position(dataset):
+        if dataset["lat"].dims != ("site",) or dataset["lon"].dims != ("site",):
+            raise InputError("`lat` and `lon` must hold one value for each site.")
+        check_positions(dataset["lat"].values, dataset["lon"].values)
+    return dataset
+
+
+def _as_one_site(dataset: xr.Dataset) -> xr.Dataset:
+    """A series on time alone, such as one pixel picked from a raster."""
+    if others := [str(dim) for dim in dataset.dims if dim != "time"]:
+        raise InputError(
+            f"Cannot tell what the dimensions {', '.join(others)} are. Rename them to y and x, "
+            "or to site."
+        )
+    if {"x", "y"} <= set(dataset.coords) and grid.crs_of(dataset):
+        lat, lon = grid.positions(dataset.expand_dims(["y", "x"]))
+        dataset = dataset.assign_coords(lat=lat.item(), lon=lon.item())
+    dataset = dataset.drop_vars(["x", "y", "spatial_ref"], errors="ignore")
+    placed = {name: dataset[name].values.ravel()[:1] for name in ("lat", "lon") if name in dataset}
+    if "site" not in dataset.coords:
+        known = [each.item() for each in placed.values()]
+        dataset = dataset.assign_coords(site=place_name(*known) if len(known) == 2 else UNNAMED)
+    on_site = {name: ("site", value) for name, value in placed.items()}
+    return dataset.expand_dims("site", axis=-1).assign_coords(on_site)
+
+
+def _placed(dataset: xr.Dataset, lat: float, lon: float) -> xr.Dataset:
+    if dataset.sizes["site"] > 1:
+        raise InputError(
+            f"`lat` and `lon` give one position, but there are {dataset.sizes['site']} sites. "
+            "Add lat and lon columns instead."
+        )
+    return dataset.assign_coords(lat=("site", [float(lat)]), lon=("site", [float(lon)]))
+
+
+def _with_dates(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
+    if "time" not in dataset.variables:
+        day = dates.date_in_name(re.split(r"[/\\]", str(dataset.attrs.get("source", "")))[-1])
+        if day is None or dataset.sizes.get("time", 1) != 1:
+            raise InputError(
+                "There are no dates. Add a `time` coordinate or column, or put the date in the "
+                "file's name, as 2020-12-31 or doy2020366."
+            )
+        time = day.astype("datetime64[ns]")
+        dataset = dataset.assign_coords(time=[time] if "time" in dataset.dims else time)
+    if "time" not in dataset.dims:
+        if dataset["time"].ndim:
+            raise InputError("`time` must be a dimension, with the same dates for every pixel.")
+        dataset = dataset.set_coords("time").expand_dims("time")
+    limits.check_count(dataset.sizes["time"], limits.MAX_TIME_STEPS, "time steps")
+    if not isinstance(dataset["time"].dtype, np.dtype) or dataset["time"].dtype.kind != "M":
+        dataset = dataset.assign_coords(time=_decoded_times(dataset["time"], options))
+    if np.isnat(dataset["time"].values).any():
+        step = np.flatnonzero(np.isnat(dataset["time"].values))[0] + 1
+        raise InputError(f"Time step {step} has no date. Give it one, or drop it.")
+    return _with_sensors(dataset)
+
+
+def _decoded_times(time: xr.DataArray, options: ReadOptions) -> np.ndarray:
+    if isinstance(time.dtype, pd.DatetimeTZDtype):
+        return time.to_index().tz_localize(None).values
+    values = time.values
+    if " since " in str(time.attrs.get("units", "")):
+        try:
+            values = xr.coders.CFDatetimeCoder(use_cftime=True).decode(time.variable).values
+        except (ValueError, OverflowError, TypeError) as error:
+            raise InputError(
+                f"Cannot read its times in {time.attrs['units']!r}. Correct their units."
+            ) from error
+    if values.size and hasattr(values[0], "calendar"):
+        return dates.from_calendar(values)
+    if values.dtype.kind in "iuf" and values.size and np.all(values <= 366) and options.year:
+        return dates.from_parts(np.full(values.size, options.year), values)
+    return dates.parse_dates([_text(each) for each in values], options.date_format)
+
+
+def _with_sensors(dataset: xr.Dataset) -> xr.Dataset:
+    if "sensor" not in dataset.variables:
+        return dataset
+    given = dataset["sensor"]
+    if set(given.dims) - {"time"}:
+        raise InputError("`sensor` must hold one name for each time. Concatenate along time.")
+    names, index = np.unique(given.values.astype(str), return_inverse=True)
+    if "sensor" in dataset.coords and given.ndim and set(names) <= set(SENSORS):
+        return dataset
+    for name in names:
+        require_choice("sensor", fold(name), SENSORS)
+    sensors = np.array([fold(name) for name in names])[index]
+    return dataset.assign_coords(sensor=("time", np.resize(sensors, dataset.sizes["time"])))
+
+
+def _sorted_in_time(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
+    times = dataset["time"].values
+    kept = np.flatnonzero(options.wants(times))
+    limits.check_dates(times[kept], "It")
+    if times.dtype != "datetime64[ns]" and kept.size < times.size:
+        dataset, times, kept = dataset.isel(time=kept), times[kept], np.arange(kept.size)
+    kept = kept[np.argsort(times[kept], kind="stable")]
+    if np.array_equal(kept, np.arange(times.size)):
+        return dataset
+    in_a_run = kept.size and np.all(np.diff(kept) == 1)
+    return dataset.isel(time=slice(kept[0], kept[-1] + 1) if in_a_run else kept)
+
+
+def _text(label: Any) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)

@@ -1,0 +1,157 @@
+"""Decoding of plain arrays. Work goes in slices that stay in the processor's cache."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from seamcube.errors import InputError
+from seamcube.model.stack import Flag
+from seamcube.products.flags import flag_table, flags_at_fill
+from seamcube.products.schema import Product
+
+_SLICE = 1 << 16
+_LONGEST_COMPOSITE = 32  # days
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """`stored * scale + offset`; NaN at the stored `fills` and outside the physical `limits`."""
+
+    scale: float
+    offset: float
+    fills: tuple[float, ...]
+    limits: tuple[float, float]
+
+
+def scaled(stored: NDArray, scaling: Scaling) -> NDArray[np.float32]:
+    if _is_short(stored) and stored.size > _SLICE:
+        return _look_up(_value_table(scaling, stored.dtype.str), stored)
+    return _by_slices(lambda part: _physical(part, scaling), np.float32, stored)
+
+
+def flags_of(
+    stored: NDArray, product: Product, layer: str, fills: tuple[float, ...], missing: float | None
+) -> NDArray[np.uint8]:
+    """The flags of one QA layer. `missing` is the word that NaN stands for, if any."""
+    if _is_short(stored) and stored.size > _SLICE:
+        return _look_up(_flag_table(product, layer, fills, stored.dtype.str), stored)
+    return _by_slices(lambda part: _flags(part, product, layer, fills, missing), np.uint8, stored)
+
+
+def relative_azimuth(one: NDArray, other: NDArray | float = 0.0) -> NDArray[np.float32]:
+    """The angle between two azimuths, from 0 (backscatter) to 180 degrees."""
+
+    def between(first: NDArray, second: NDArray) -> NDArray:
+        difference = first - second
+        return np.abs(difference - np.float32(360) * np.rint(difference / np.float32(360)))
+
+    return _by_slices(between, np.float32, one, np.broadcast_to(np.float32(other), one.shape))
+
+
+def day_offsets(day_of_year: NDArray, start: NDArray, year_length: NDArray) -> NDArray[np.int16]:
+    """Days from a composite's `start` day of the year to each pixel's own; 0 where unknown."""
+    offset = day_of_year - start
+    offset = np.where(offset < -_LONGEST_COMPOSITE, offset + year_length, offset)
+    return np.where(np.abs(offset) <= _LONGEST_COMPOSITE, offset, 0).astype(np.int16)
+
+
+def all_zero(*layers: NDArray) -> NDArray[np.bool_]:
+    zero = layers[0] == 0
+    for layer in layers[1:]:
+        if zero.any():
+            zero &= layer == 0
+    return zero
+
+
+def blanked(values: NDArray, gaps: NDArray[np.bool_]) -> NDArray:
+    """Values without the gaps: NaN there, or unusable if they are flags."""
+    if not gaps.any():
+        return values
+    blank = np.uint8(Flag.UNUSABLE) if values.dtype == np.uint8 else np.float32(np.nan)
+    return np.where(gaps, blank, values)
+
+
+def whole(stored: NDArray, fills: tuple[float, ...], blank: int, dtype: DTypeLike) -> NDArray:
+    """Words such as `flags` as integers again, after a format that has only floats."""
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(stored) & ~is_fill(stored, fills), stored, blank).astype(dtype)
+
+
+def is_fill(stored: NDArray, fills: tuple[float, ...]) -> NDArray[np.bool_]:
+    found = np.zeros(stored.shape, bool)
+    with np.errstate(over="ignore"):
+        for fill in fills:
+            found |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
+    return found
+
+
+def _physical(stored: NDArray, scaling: Scaling) -> NDArray[np.float32]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        if (scaling.scale, scaling.offset) == (1, 0):
+            values = stored.astype(np.float32)
+        else:
+            values = (stored * np.float64(scaling.scale) + scaling.offset).astype(np.float32)
+    low, high = np.clip(scaling.limits, -1e30, 1e30).astype(np.float32)
+    values[is_fill(stored, scaling.fills) | (values < low) | (values > high)] = np.nan
+    return values
+
+
+def _flags(
+    stored: NDArray, product: Product, name: str, fills: tuple[float, ...], missing: float | None
+) -> NDArray[np.uint8]:
+    layer, absent = product.layer(name), is_fill(stored, fills)
+    if stored.dtype.kind == "f":
+        stored = stored if missing is None else np.nan_to_num(stored, nan=missing)
+        absent |= ~(np.abs(stored) < 2.0**32)
+        blended = ~absent & (stored != np.rint(stored))
+        if blended.any() and name in product.cloud_layers:
+            raise InputError(
+                f"{layer.ee_name} holds fractions such as {stored[blended][0]:g}, so its bits were "
+                "averaged or interpolated. Extract it again with the nearest value or the mode."
+            )
+        absent |= blended
+        stored = np.where(absent, 0, stored).astype(np.int64)
+    words = stored.astype(layer.dtype)  # unsigned words are often stored as signed ones
+    flags = flag_table(product, name).take(words.astype(np.uint16))
+    flags[absent | is_fill(words, layer.fill)] = flags_at_fill(product, name)
+    return flags
+
+
+def _is_short(stored: NDArray) -> bool:
+    return stored.dtype.kind in "iu" and stored.dtype.itemsize <= 2
+
+
+def _every_value(dtype: str) -> NDArray:
+    size = np.dtype(dtype).itemsize
+    return np.arange(256**size, dtype=f"u{size}").view(dtype)
+
+
+@lru_cache(64)
+def _value_table(scaling: Scaling, dtype: str) -> NDArray[np.float32]:
+    return _physical(_every_value(dtype), scaling)
+
+
+@lru_cache(64)
+def _flag_table(product: Product, layer: str, fills: tuple[float, ...], dtype: str) -> NDArray:
+    return _flags(_every_value(dtype), product, layer, fills, None)
+
+
+def _look_up(table: NDArray, stored: NDArray) -> NDArray:
+    indices = stored.reshape(-1).view(f"u{stored.itemsize}")
+    out = np.empty(indices.size, table.dtype)
+    for first in range(0, out.size, _SLICE):
+        part = slice(first, first + _SLICE)
+        table.take(indices[part], out=out[part], mode="wrap")  # "wrap" skips a copy
+    return out.reshape(stored.shape)
+
+
+def _by_slices(function: Callable[..., NDArray], dtype: Any, *arrays: NDArray) -> NDArray:
+    flat = [array.reshape(-1) for array in arrays]
+    out = np.empty(flat[0].size, dtype)
+    for first in range(0, out.size, _SLICE):
+        out[first : first + _SLICE] = function(*(each[first : first + _SLICE] for each in flat))
+    return out.reshape(arrays[0].shape)

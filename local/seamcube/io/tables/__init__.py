@@ -1,0 +1,1 @@
+"""Tables of observations at sites, as people export, save and type them."""

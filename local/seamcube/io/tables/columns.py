@@ -1,0 +1,195 @@
+"""Which columns of a table say when, where and by which sensor each row was observed."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from seamcube.errors import InputError
+from seamcube.io import dates
+from seamcube.io.options import ReadOptions
+from seamcube.io.sites import UNNAMED, check_positions, place_name
+from seamcube.io.tables.numbers import is_missing, parse_numbers
+from seamcube.model.stack import SENSORS
+from seamcube.products.recognition import product_in_text
+from seamcube.products.schema import fold
+
+# Folded names, most telling first.
+_DATE = (
+    *("date", "time", "datetime", "timestamp", "dateacquired", "acquisitiondate", "calendardate"),
+    *("systemtimestart", "timestart", "timestampstart", "dates", "datum", "fecha", "millis"),
+)
+_YEAR, _MONTH, _DAY = ("year", "yyyy", "yy", "yr"), ("month", "mm", "mon"), ("day", "dd")
+_DAY_OF_YEAR = ("doy", "dayofyear", "julianday", "jday", "yday", "day", "time")
+_IMAGE = ("systemindex", "landsatproductid", "imageid", "id")
+_SITE = ("site", "siteid", "sitesid", "sitename", "sampleid", "station", "stationid", "plot")
+_MAYBE_SITE = ("id", "name", "plotid", "pointid", "point", "location", "label", "pixel", "category")
+_LAT, _LON = ("lat", "latitude", "latdd"), ("lon", "longitude", "long", "lng", "londd")
+_GEOMETRY = ("geo", "xgeo", "geometry", "wkt")
+_PLATFORM = ("sensor", "satellite", "platform", "spacecraftid", "product")
+_IGBP = ("igbp", "igbpflx")
+LABELS = frozenset(
+    (*_DATE, *_YEAR, *_MONTH, *_DAY, *_DAY_OF_YEAR, *_IMAGE, *_SITE, *_MAYBE_SITE)
+) | frozenset((*_LAT, *_LON, *_GEOMETRY, *_PLATFORM, *_IGBP))
+
+_NUMBER = r"([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)"
+_POINT = rf"(?:coordinates\W*?\[|(?i:point)\s*\()\s*{_NUMBER}[\s,;]+{_NUMBER}\s*[\])]"
+_FLUXNET_SITE = re.compile(r"(?<![A-Za-z])[A-Z]{2}-[A-Za-z0-9]{3}(?![A-Za-z0-9])")
+_YEAR_IN_NAME = re.compile(r"(?<![\dA-Za-z])(19[7-9]\d|20\d\d)(?!\d)")
+
+
+def column(cells: pd.DataFrame, spellings: Iterable[str]) -> pd.Series | None:
+    """The first of these columns that holds anything."""
+    names = {fold(name): name for name in reversed(list(cells))}
+    found = (cells[names[each]] for each in spellings if each in names)
+    return next((each for each in found if not is_missing(each).all()), None)
+
+
+def row_times(cells: pd.DataFrame, file_name: str, options: ReadOptions) -> dates.Times | None:
+    """The rows' dates; None if the table has none."""
+    year, month, day = (column(cells, names) for names in (_YEAR, _MONTH, _DAY))
+    for spelling in _DATE:
+        found = column(cells, [spelling])
+        if found is not None and not found.str.fullmatch(r"\d{0,3}(\.\d*)?|\d\d?:[\d:]*").all():
+            return _dates(found, options)
+    if year is not None and month is not None and day is not None:
+        return dates.from_parts(_full_years(year), _whole(month), _whole(day))
+    image = column(cells, _IMAGE)
+    dated_images = image is not None and dates.date_in_name(image.iloc[0]) is not None
+    ordinal = column(cells, _DAY_OF_YEAR)
+    if image is not None and dated_images and (year is None or ordinal is None):
+        return _dates(image, ReadOptions())
+    if ordinal is not None and not ordinal.str.fullmatch(r"[\d.,]*").all():
+        return _dates(ordinal, options)
+    if ordinal is not None:
+        years = _full_years(year) if year is not None else _only_year(file_name, options)
+        return dates.from_parts(np.broadcast_to(years, ordinal.shape), _whole(ordinal))
+    return None
+
+
+def row_places(cells: pd.DataFrame, file_name: str) -> pd.DataFrame:
+    """Each row's `site`, with `lat`, `lon` and `igbp` where the table has them."""
+    places = _positions(cells)
+    names = _site_names(cells, places)
+    if names is None and "lat" in places:
+        names = _place_names(places)
+    elif names is not None and "lat" in places:
+        # Several pixels under one name, as from a polygon, are sites of their own.
+        spread = places.groupby(names).transform("max") - places.groupby(names).transform("min")
+        several = spread.max(axis=1).between(1e-4, 0.5)
+        names = names.mask(several, names + " " + _place_names(places)) if several.any() else names
+    tower = _FLUXNET_SITE.search(file_name)
+    places["site"] = names if names is not None else tower[0] if tower else UNNAMED
+    if (igbp := column(cells, _IGBP)) is not None:
+        places["igbp"] = igbp.mask(is_missing(igbp))
+    return places
+
+
+def row_platforms(cells: pd.DataFrame) -> pd.Series:
+    """Each row's product or sensor, where a column tells them apart; else empty text."""
+    for spelling in (*_PLATFORM, *_IMAGE):
+        if (found := column(cells, [spelling])) is None:
+            continue
+        if spelling in _IMAGE:
+            found = found.str.extract(r"(L[CET]0\d|M[OY]D\d\d[A-Z\d]+)", expand=False).fillna("")
+        labels = {text: _platform(text) for text in found.unique()}
+        if all(labels.values()):
+            return found.map(labels)
+        if spelling in _PLATFORM and len(labels) > 1 and column(cells, _PLATFORM[3:]) is None:
+            unknown = next(text for text, label in labels.items() if not label)
+            raise InputError(
+                f"Unknown {spelling} {unknown!r}. Write a product's name, or one of "
+                f"{', '.join(SENSORS)}."
+            )
+    return pd.Series("", index=cells.index)
+
+
+def _platform(text: str) -> str:
+    text = re.sub(r"(?i)^(landsat)\W*(\d)$", r"\1_\2", text)
+    if fold(text) in SENSORS:
+        return fold(text)
+    product = product_in_text(text)
+    return product.name if product else ""
+
+
+def _dates(cells: pd.Series, options: ReadOptions) -> dates.Times:
+    _require_all(cells, "date")
+    try:
+        return dates.parse_dates(cells.to_numpy(object), options.date_format)
+    except InputError as error:
+        quoted = (
+            line for line, cell in cells.drop_duplicates().items() if repr(cell) in str(error)
+        )
+        line = next(quoted, None)
+        raise InputError(f"Line {line}: {error}" if line else str(error)) from None
+
+
+def _require_all(cells: pd.Series, what: str) -> None:
+    if (missing := is_missing(cells) if what == "date" else cells == "").any():
+        raise InputError(
+            f"Line {missing.idxmax()} has no {what} in {cells.name}. Add one, or delete the row."
+        )
+
+
+def _whole(cells: pd.Series) -> np.ndarray:
+    _require_all(cells, "date")
+    return np.nan_to_num(parse_numbers(cells.to_frame()).to_numpy()[:, 0], nan=-1)
+
+
+def _full_years(cells: pd.Series) -> np.ndarray:
+    years = _whole(cells)
+    return np.where((years >= 0) & (years < 100), years + np.where(years < 70, 2000, 1900), years)
+
+
+def _only_year(file_name: str, options: ReadOptions) -> int:
+    named = set(_YEAR_IN_NAME.findall(file_name))
+    if options.year is None and len(named) != 1:
+        raise InputError("It has days of the year, but no year. Give it with `year=` (--year).")
+    return options.year or int(named.pop())
+
+
+def _positions(cells: pd.DataFrame) -> pd.DataFrame:
+    lat, lon, geometry = (column(cells, names) for names in (_LAT, _LON, _GEOMETRY))
+    if (lat is None or lon is None) and geometry is not None:
+        point = geometry.str.extract(_POINT).fillna("")
+        lon, lat = (point[0], point[1]) if (point[0] != "").any() else (None, None)
+    if lat is None or lon is None:
+        return pd.DataFrame(index=cells.index)
+    degrees = pd.DataFrame({"lat": _signed(lat, "NS"), "lon": _signed(lon, "EW")})
+    # No position has thousands, so a comma in one is a decimal mark.
+    places = parse_numbers(degrees.apply(lambda each: each.str.replace(",", ".")), mark=".")
+    check_positions(places["lat"], places["lon"])
+    return places
+
+
+def _signed(cells: pd.Series, sides: str) -> pd.Series:
+    cells = cells.str.replace(rf"^([\d.,]+)\s*\xb0?\s*{sides[1]}$", r"-\1", regex=True)
+    return cells.str.replace(rf"([\d.,])\s*\xb0?\s*{sides[0]}?$", r"\1", regex=True)
+
+
+def _place_names(places: pd.DataFrame) -> pd.Series:
+    if (unplaced := places.isna().any(axis=1)).any():
+        raise InputError(f"Line {unplaced.idxmax()} has no position. Give it one, or a site name.")
+    codes, unique = pd.MultiIndex.from_frame(places).factorize()
+    return pd.Series(np.array([place_name(*each) for each in unique])[codes], index=places.index)
+
+
+def _site_names(cells: pd.DataFrame, places: pd.DataFrame) -> pd.Series | None:
+    if (named := column(cells, _SITE)) is not None:
+        _require_all(named, "site")
+        # A spreadsheet keeps text from running as a formula with a leading apostrophe.
+        return named.str.replace(r"^'([-=+@\t'])", r"\1", regex=True)
+    found = [each for name in _MAYBE_SITE if (each := column(cells, [name])) is not None]
+    found.sort(key=lambda each: bool(each.str.isdecimal().all()))
+    return next((each for each in found if _names_sites(each, places)), None)
+
+
+def _names_sites(names: pd.Series, places: pd.DataFrame) -> bool:
+    """An `id` may as well count rows or name images."""
+    if (names == "").any() or dates.date_in_name(names.iloc[0]) is not None:
+        return False
+    if "lat" not in places:
+        return names.nunique() <= len(names) / 2
+    pairs = places.assign(name=names).drop_duplicates()
+    return len(pairs) == names.nunique() == len(places.drop_duplicates())

@@ -1,0 +1,196 @@
+"""A table of observations as raw datasets on (time, site), one for each product or sensor."""
+
+import re
+from collections.abc import Mapping
+from functools import cache, partial
+from pathlib import Path
+from warnings import warn
+
+import pandas as pd
+import xarray as xr
+
+from seamcube.errors import InputError, InputWarning
+from seamcube.io.decoding import fields
+from seamcube.io.options import ReadOptions
+from seamcube.io.sites import UNNAMED, pivot, site_coords, site_table
+from seamcube.io.tables import cells as files
+from seamcube.io.tables import columns, dialects
+from seamcube.io.tables.numbers import is_missing, parse_numbers
+from seamcube.model.stack import SENSORS
+from seamcube.products.recognition import OWN_ANGLES, OWN_BANDS, product_in_text
+from seamcube.products.schema import Product, fold
+from seamcube.products.table import PRODUCTS
+
+_APPEEARS_PREFIX = re.compile(r"([A-Z][A-Z0-9]{5,8})_\d{3}_")
+
+
+def read_table(path: Path, options: ReadOptions) -> list[xr.Dataset]:
+    data, score = files.read_bytes(path), partial(_known_columns, options=options)
+    hints = [path.name, path.parent.name]
+    if data.startswith(b"PK\x03\x04"):
+        sheets = files.workbook_cells(data, path, score)
+        if len(sheets) > 1:  # without a site column, each sheet is a site
+            sheets = [_named_after_sheet(sheet) for sheet in sheets]
+        return [each for sheet in sheets for each in _datasets(sheet, hints, options)]
+    text, guessed = files.decode_text(data, path)
+    cells = files.text_cells(dialects.with_plain_header(text), path, score)
+    datasets = _datasets(cells, hints, options)
+    names = [str(name) for each in datasets for name in each["site"].values]
+    if guessed and (odd := [name for name in names if not name.isascii()]):
+        message = (
+            f"{path} is not UTF-8, so site names such as {odd[0]!r} were read as Windows-1252."
+        )
+        warn(f"{message} If they look wrong, save it as UTF-8.", InputWarning, stacklevel=2)
+    return datasets
+
+
+def read_frame(frame: pd.DataFrame, options: ReadOptions) -> list[xr.Dataset]:
+    if frame.empty:
+        raise InputError("The table is empty.")
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    frame = frame.reset_index(drop=not any(frame.index.names) or frame.index.name in frame)
+    cells = frame.astype("string").fillna("").rename(columns=str)
+    return _datasets(cells.set_axis(cells.index + 1), [""], options)
+
+
+def _named_after_sheet(cells: pd.DataFrame) -> pd.DataFrame:
+    title = cells.attrs["sheet"]
+    if fold(title) in SENSORS or product_in_text(title):
+        return cells.assign(platform=pd.Series(title, cells.index, "string"))
+    unnamed = (columns.row_places(cells, "")["site"] == UNNAMED).all()
+    is_period = re.fullmatch(r"[\d\W_]+|(?i:sheet|tabelle|feuil|hoja)\s*\d+", title)
+    return (
+        cells.assign(site=pd.Series(title, cells.index, "string"))
+        if unnamed and not is_period
+        else cells
+    )
+
+
+def _datasets(cells: pd.DataFrame, hints: list[str], options: ReadOptions) -> list[xr.Dataset]:
+    cells = _renamed(dialects.rearranged(_with_distinct_names(cells)), options)
+    names = [name for name in cells if fold(name) not in columns.LABELS - {"dayofyear"}]
+    prefixes = {match[1] for name in names if (match := _APPEEARS_PREFIX.match(name))}
+    datasets = []
+    for prefix in sorted(prefixes) or [""]:
+        own = [name for name in names if name.startswith(prefix)]
+        for platform, rows in cells.groupby(columns.row_platforms(cells)):
+            product = _product(own, prefix, str(platform), hints, options)
+            dataset = _dataset(rows, own, product, hints[0], options)
+            if product and fields.is_raw(product, own) and "time" in dataset.dims:
+                dataset.attrs["product"] = product.name
+            if platform in SENSORS and "time" in dataset.dims:
+                dataset.coords["sensor"] = ("time", [platform] * dataset.sizes["time"])
+            for variable in dataset.data_vars.values() if prefix else ():
+                variable.attrs["physical"] = True  # AppEEARS scales values, but not fills
+            datasets.append(dataset)
+    return datasets
+
+
+def _product(
+    names: list[str], prefix: str, platform: str, hints: list[str], options: ReadOptions
+) -> Product | None:
+    """A sensor's name picks its own among products that share their layers' names."""
+    if platform not in SENSORS:
+        return fields.identify(names, platform or prefix, hints, options)
+    its_own = [each for each in PRODUCTS.values() if each.sensor == platform]
+    fitting = [each for each in its_own if fields.is_raw(each, names)]
+    best = max(fitting, key=lambda each: len(fields.known_layers(each, names)), default=None)
+    return best or fields.identify(names, prefix, hints, options)
+
+
+def _dataset(
+    cells: pd.DataFrame,
+    names: list[str],
+    product: Product | None,
+    file_name: str,
+    options: ReadOptions,
+) -> xr.Dataset:
+    wanted = _value_columns(names, product, options)
+    rows = columns.row_places(cells, file_name)
+    blank = cells[wanted].apply(is_missing).all(axis=1) if wanted else False
+    if wanted and not blank.all():  # notes below a table have neither values nor dates
+        noted = blank & ~cells.apply(lambda each: each.str.contains(r"\d{4}")).any(axis=1)
+        cells, rows = cells[~noted], rows[~noted]
+    times = columns.row_times(cells, file_name, options)
+    if times is None and ("igbp" in rows or "land_cover" in map(str.lower, wanted)):
+        return _site_list(rows, parse_numbers(cells[wanted]))
+    if times is None:
+        raise InputError(
+            f"It has no dates: its columns are {fields.listed(cells)}. Observations need a "
+            "`date` column, or year, month and day; name yours with --band time=NAME."
+        )
+    if not wanted:
+        raise fields.nothing_to_read(names, product, file_name)
+    rows = pd.concat([rows.assign(time=times), parse_numbers(cells[wanted])], axis=1)
+    _require_told_apart(rows, product)
+    return pivot(rows, wanted)
+
+
+def _value_columns(names: list[str], product: Product | None, options: ReadOptions) -> list[str]:
+    known = fields.known_layers(product, names)
+    asked = options.bands if isinstance(options.bands, Mapping) else ()
+    if options.bands and not asked:
+        return names
+    ours = (*fields.WORDS, *(f"{name}_sigma" for name in known), *asked)
+    wanted = [name for name in names if name in known or name in ours]
+    if "qa" in wanted:  # a cube's variables may have any name
+        return names if product is None else wanted
+    if wanted and not fields.is_raw(product, names):
+        fields.warn_of_unread(name for name in names if name not in wanted)
+    return wanted
+
+
+def _site_list(rows: pd.DataFrame, values: pd.DataFrame) -> xr.Dataset:
+    sites = site_table(rows)
+    on_site = values.groupby(rows["site"]).first()
+    layers = {str(name): ("site", on_site[name].to_numpy()) for name in on_site}
+    return xr.Dataset(layers, site_coords(sites))
+
+
+def _require_told_apart(rows: pd.DataFrame, product: Product | None) -> None:
+    """Two unnamed sites, or Terra and Aqua, would otherwise pass as one noisy series."""
+    if (rows["site"] != UNNAMED).any() or (product and product.pixel_size == 30):
+        return
+    counts = rows.drop_duplicates()["time"].value_counts()
+    if len(counts) > 2 and (counts > 1).mean() > 0.5:
+        raise InputError(
+            "Most dates have several rows, and no column tells them apart. Add a `site` or "
+            "`sensor` column, or name yours with --band site=NAME."
+        )
+
+
+def _with_distinct_names(cells: pd.DataFrame) -> pd.DataFrame:
+    cells = cells.loc[:, cells.columns != ""]
+    # "red (reflectance)" or "sza [deg]"
+    cells = cells.rename(columns=lambda name: re.sub(r"(?<=\S)\s*[(\[][^()]*[)\]]$", "", name))
+    for name in cells.columns[cells.columns.duplicated()]:
+        if fold(name) in _vocabulary() and (cells[name].nunique(axis=1) > 1).any():
+            raise InputError(f"Two columns are called {name}, and they differ. Rename one.")
+    return cells.loc[:, ~cells.columns.duplicated()]
+
+
+def _renamed(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    if not isinstance(options.bands, Mapping):
+        return cells
+    mapping = fields.renames(cells, options)
+    displaced = [name for name in cells if fold(name) in map(fold, mapping.values())]
+    if "time" in mapping.values():
+        displaced += [name for name in cells if fold(name) == "date"]
+    return cells.drop(columns=[name for name in displaced if name not in mapping]).rename(
+        columns=mapping
+    )
+
+
+def _known_columns(cells: list[str], options: ReadOptions) -> int:
+    mapped = options.bands.values() if isinstance(options.bands, Mapping) else ()
+    names = {fold(re.split(r"[(\[]", cell)[0]) for cell in cells[:2000] if len(cell) < 100}
+    return len(names & _vocabulary()) + len(names & set(map(fold, mapped)))
+
+
+@cache
+def _vocabulary() -> frozenset[str]:
+    layers = (layer for product in PRODUCTS.values() for layer in product.layers)
+    spellings = (spelling for layer in layers for spelling in layer.spellings)
+    ours = (*OWN_BANDS, *OWN_ANGLES, *fields.WORDS, "value", "band")
+    return frozenset(map(fold, (*spellings, *ours))) | columns.LABELS
