@@ -3,6 +3,7 @@
 import math
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -81,6 +82,14 @@ def open_npz(path: Path) -> xr.Dataset:
     time = (days.ravel().astype(np.int64) - _ORDINAL_OF_1970).astype("datetime64[D]")
     coords = {"time": time, "site": np.arange(values.shape[2])}
     return xr.Dataset({name: (("time", "site"), each) for name, each in layers}, coords)
+
+
+def stored_format(name: str) -> str | None:
+    """What seamcube saved in a NetCDF file or Zarr store: "stack", "cube" or "prior"."""
+    path = Path(name).expanduser()
+    with suppress(*READ_ERRORS), (open_zarr if is_zarr(path) else open_netcdf)(path) as dataset:
+        return dataset.attrs.get("seamcube_format")
+    return None
 
 
 def check_format(dataset: xr.Dataset) -> None:

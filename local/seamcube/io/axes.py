@@ -12,7 +12,7 @@ from pyproj.exceptions import CRSError
 
 from seamcube.errors import InputError, require_choice
 from seamcube.io import dates, limits
-from seamcube.io.options import ReadOptions
+from seamcube.io.options import ReadOptions, UndatedError
 from seamcube.io.sites import UNNAMED, check_positions, place_name
 from seamcube.model import grid
 from seamcube.model.stack import SENSORS, is_raster, space_dims
@@ -237,7 +237,7 @@ def _with_dates(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     if "time" not in dataset.variables:
         day = dates.date_in_name(re.split(r"[/\\]", str(dataset.attrs.get("source", "")))[-1])
         if day is None or dataset.sizes.get("time", 1) != 1:
-            raise InputError(
+            raise UndatedError(
                 "There are no dates. Add a `time` coordinate or column, or put the date in the "
                 "file's name, as 2020-12-31 or doy2020366."
             )

@@ -54,6 +54,10 @@ class CorruptFileError(InputError):
         )
 
 
+class UndatedError(InputError):
+    """An input with no dates, which can still be land cover."""
+
+
 @contextmanager
 def skipping_corrupt(options: ReadOptions) -> Iterator[None]:
     """Turn a `CorruptFileError` in the block into a warning, if the user asked for that."""
@@ -73,4 +77,5 @@ def naming(source: object) -> Iterator[None]:
     except InputError as error:
         if isinstance(error, CorruptFileError) or not source or str(source) in str(error):
             raise
-        raise InputError(f"{source}: {error}") from error
+        kind = UndatedError if isinstance(error, UndatedError) else InputError
+        raise kind(f"{source}: {error}") from error

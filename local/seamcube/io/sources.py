@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import xarray as xr
 from seamcube.errors import InputError
 from seamcube.io import arrays, limits
 from seamcube.io.options import CorruptFileError, ReadOptions, naming, skipping_corrupt
+from seamcube.io.place import Place
 from seamcube.io.tables.reading import read_frame, read_table
 
 Location = Path | str  # a string is a URL
@@ -90,13 +92,13 @@ def _matches(name: str) -> list[Path]:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    if arrays.is_zarr(folder):
+    if _is_store(folder):
         return [folder]
     files = []
     for parent, children, names in os.walk(folder):
         shown = [Path(parent, child) for child in children if not child.startswith(".")]
-        files += [path for path in shown if arrays.is_zarr(path)]
-        children[:] = [path.name for path in shown if not arrays.is_zarr(path)]
+        files += [path for path in shown if _is_store(path)]
+        children[:] = [path.name for path in shown if not _is_store(path)]
         files += [Path(parent, name) for name in names if not name.startswith((".", "~$"))]
     data = [path for path in files if not _SIDECARS.search(path.name)]
     stores = [path for path in data if path.is_dir() or _ends(path, _NETCDF)]
@@ -109,6 +111,17 @@ def _files_in(folder: Path) -> list[Path]:
             "any archives."
         )
     return found
+
+
+def _is_store(folder: Path) -> bool:
+    """A Zarr store, or daily GeoTIFFs that seamcube saved."""
+    return arrays.is_zarr(folder) or (folder / "seamcube.json").is_file()
+
+
+def _read_saved(path: Path) -> xr.Dataset:
+    from seamcube.io.cubes import read_dataset  # loads GDAL and numba
+
+    return read_dataset(Place.of(path))
 
 
 def _ends(path: Path, endings: tuple[str, ...]) -> bool:
@@ -140,7 +153,10 @@ def _read(location: Location, options: ReadOptions) -> list[xr.Dataset]:
             )
         return [arrays.open_zarr(location)]
     if location.is_dir():
-        return [arrays.open_zarr(location)]
+        return [arrays.open_zarr(location) if arrays.is_zarr(location) else _read_saved(location)]
+    if location.with_name(f"{location.name}.json").is_file() and _ends(location, (".csv",)):
+        with suppress(InputError):  # once edited, it is a table like any other
+            return [_read_saved(location)]
     try:
         with location.open("rb") as file:
             start = file.read(8)

@@ -102,7 +102,7 @@ def choose_scaling(field: Field, stored: bool | None, options: ReadOptions) -> S
         scale, offset = (layer.scale, layer.offset) if stored else (1.0, 0.0)
     # A stored fill such as Landsat's 0 is a real value once the layer is physical.
     low, high = field.limits
-    known = [fill for fill in layer.fill if scale != 1 or not low <= fill <= high]
+    known = [fill for fill in layer.fill if scale == layer.scale or not low <= fill <= high]
     usual = () if bounded else _USUAL_FILLS[:4]
     return Scaling(scale, offset, (*declared_fills(field, options), *known, *usual), field.limits)
 

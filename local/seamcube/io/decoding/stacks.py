@@ -37,13 +37,15 @@ _NEVER_ALL_ZERO = (*REFLECTANCE, "ndvi", "evi", *(f"{band}_iso" for band in REFL
 def decode(dataset: xr.Dataset, options: ReadOptions, load_small: bool = False) -> xr.Dataset:
     """The stack. What is decoded already is not copied, and a whole stack is returned itself.
 
-    `encoding["scales"]` tells, for each variable that changed, its source, scale and offset.
+    `encoding["scales"]` tells, for each variable that changed, its scale and offset.
     """
     if options.bands:
         dataset = _renamed(dataset, renames(layer_names(dataset), options))
     names = layer_names(dataset)
     hints = [str(dataset.attrs.get("title", "")), *source_parts(dataset)]
     product = identify(names, dataset.attrs.get("product"), hints, options)
+    if "seamcube_format" in dataset.attrs and not is_raw(product, names):
+        product = None  # it only tells where the values came from
     raw = is_raw(product, names)
     fields = find_fields(dataset, names, product, options)
     words = [name for name in WORDS if name in names and name not in (f.source for f in fields)]
@@ -99,7 +101,7 @@ def _decoded_bytes(dataset: xr.Dataset) -> int:
 
 def _values(
     fields: list[Field], options: ReadOptions, trusted: bool
-) -> tuple[Variables, dict[str, tuple[str, float, float]]]:
+) -> tuple[Variables, dict[str, tuple[float, float]]]:
     values, applied, found = {}, {}, []
     angles_stored = None
     # The other angles follow the solar zenith: a view zenith of 90 may be 0.9 degrees.
@@ -119,7 +121,7 @@ def _values(
         scales.check_scale(field, scaling, sample)
         found.append((field, scaling, sample))
         values[field.layer.name] = _scaled(field, scaling, stored, options)
-        applied[field.layer.name] = (field.source, scaling.scale, scaling.offset)
+        applied[field.layer.name] = (scaling.scale, scaling.offset)
     if options.scale is None:
         scales.check_brightness(found)
     return values, applied
@@ -265,7 +267,7 @@ def _without_zero_gaps(
         for field in fields
         if field.layer.name in (*_NEVER_ALL_ZERO, "sza")
         and field.layer.name in applied
-        and (not field.own or applied[field.layer.name][1] != 1)
+        and (not field.own or applied[field.layer.name][0] != 1)
         and not scales.declared_fills(field, options)
     ]
     if len(witnesses) < 2:

@@ -1,0 +1,74 @@
+"""`seamcube info`: what an input holds, and what can be done with it."""
+
+from typing import TYPE_CHECKING, Any
+
+from seamcube.cli.common import End, Start
+from seamcube.cli.reading import Inputs, with_reading_flags
+from seamcube.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@with_reading_flags
+def info(inputs: Inputs, start: Start = None, end: End = None, *, reading: dict[str, Any]) -> None:
+    """Describe observations, drivers, land cover, a prior or a cube."""
+    from seamcube.io.arrays import stored_format
+    from seamcube.io.describing import as_text, describe
+
+    if len(inputs) == 1 and stored_format(inputs[0]) == "prior":
+        from seamcube.prior.describe import describe_prior
+
+        print(describe_prior(inputs[0]))
+        return
+    dataset = _open(inputs, reading | {"start": start, "end": end})
+    print(as_text(describe(dataset) | _uses(dataset)))
+
+
+def _open(inputs: list[str], options: dict[str, Any]) -> "xr.Dataset":
+    from seamcube.io.opening import open_land_cover, open_stack
+    from seamcube.io.options import UndatedError
+
+    try:
+        return open_stack(inputs, **options)
+    except UndatedError as undated:
+        try:
+            return open_land_cover(inputs, **options)
+        except InputError:
+            raise undated from None
+
+
+def _uses(stack: "xr.Dataset") -> dict[str, list[str]]:
+    from seamcube.model.stack import band_names
+
+    if "land_cover" in stack:
+        return {"Use as": ["--land-cover"]}
+    names = band_names(stack)
+    if any(name.endswith("_iso") for name in names):
+        needed = any(name.endswith("_iso") and name != "shortwave_iso" for name in names)
+        return {
+            "Use as": [
+                "--brdf, or to build a prior"
+                if needed
+                else "neither --brdf nor prior: no spectral band"
+            ]
+        }
+    drives = {"ndvi", "evi", "lai", "soil_moisture"} & set(names)
+    return _methods(stack) | ({"Use as": ["--drivers"]} if drives else {})
+
+
+def _methods(stack: "xr.Dataset") -> dict[str, list[str]]:
+    from seamcube.methods import METHODS, find_method
+    from seamcube.model.grid import has_position
+    from seamcube.model.stack import has_angles
+
+    suited, unsuited = [], []
+    for name in METHODS:
+        try:
+            find_method(name).check(name, stack)
+            suited.append(name)
+        except InputError as error:
+            unsuited.append(str(error).partition(". ")[0])
+    unplaced = has_angles(stack) and not has_position(stack)
+    condition = ", once it has a position (--lat, --lon)" if unplaced else ""
+    return {"Methods": [", ".join(suited) + condition or "none"], "Unsuited": unsuited}

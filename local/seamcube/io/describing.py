@@ -1,0 +1,157 @@
+"""A stack in a few lines of text."""
+
+import math
+from collections import defaultdict
+from functools import reduce
+
+import numpy as np
+import xarray as xr
+
+from seamcube.io.decoding.fields import listed
+from seamcube.model import grid
+from seamcube.model.stack import ANGLES, Flag, band_names, has_angles, is_raster, space_dims
+from seamcube.products.table import IGBP
+
+Lines = dict[str, list[str]]
+
+_MOST_CELLS = 12_000_000  # that are read for the shares
+
+
+def describe(stack: xr.Dataset) -> Lines:
+    """Lines of text under their headings. Of a large stack, only a sample is read."""
+    names = ("land_cover",) if "land_cover" in stack else band_names(stack)
+    files = stack.encoding.get("sources", [])
+    return {
+        "Product": [_product(stack)],
+        "Files": [f"{len(files):,}"] if len(files) > 1 else [],
+        **({"Grid": _grid(stack)} if is_raster(stack) else {"Sites": _sites(stack)}),
+        "Dates": _dates(stack),
+        "Bands": [", ".join(names)],
+        "Scale": _scales(stack, names),
+        "Angles": [] if "land_cover" in stack else [_angles(stack)],
+        **_shares(stack, names),
+    }
+
+
+def as_text(lines: Lines) -> str:
+    """Names from a file cannot send control codes to the terminal."""
+    rows = [
+        f"{'' if n else heading:<10}{line}"
+        for heading, its_lines in lines.items()
+        for n, line in enumerate(its_lines)
+    ]
+    return "\n".join("".join(c if c.isprintable() else "?" for c in row) for row in rows)
+
+
+def _product(stack: xr.Dataset) -> str:
+    text = str(stack.attrs.get("product", "none stated")).replace(",", ", ")
+    if "sensor" in stack.coords:
+        text += f" ({', '.join(np.unique(stack['sensor'].values))})"
+    if "qa" in stack:
+        method = f" made by {stack.attrs['method']}" if "method" in stack.attrs else ""
+        text = f"a cube{method}" + (f" from {text}" if "product" in stack.attrs else "")
+    return text + (", simulated" if "simulated" in stack.attrs else "")
+
+
+def _grid(stack: xr.Dataset) -> list[str]:
+    crs, transform = grid.crs_of(stack), grid.transform_of(stack)
+    assert crs is not None
+    rows, columns = stack.sizes["y"], stack.sizes["x"]
+    unit = "degrees" if crs.is_geographic else crs.axis_info[0].unit_name.replace("metre", "m")
+    size = " x ".join(dict.fromkeys(f"{abs(step):.6g}" for step in (transform.e, transform.a)))
+    method = crs.coordinate_operation.method_name if crs.coordinate_operation else "geographic"
+    name = crs.name if crs.name.lower() not in ("unknown", "unnamed", "undefined") else method
+    lat, lon = grid.positions(stack.isel(y=[rows // 2], x=[columns // 2]))
+    centre = f"centre {_place(lat.item(), lon.item())}" if np.isfinite(lat).all() else "off-centre"
+    return [f"{rows:,} rows x {columns:,} columns of {size} {unit}", f"{name}; {centre}"]
+
+
+def _sites(stack: xr.Dataset) -> list[str]:
+    count = f"{stack.sizes['site']:,}: {listed(stack['site'].values, 5)}"
+    if not grid.has_position(stack) or np.isnan(stack["lat"].values).all():
+        return [count, "no position"]
+    lat, lon = grid.positions(stack)
+    corners = (_place(each(lat), each(lon)) for each in (np.nanmin, np.nanmax))
+    return [count, " to ".join(dict.fromkeys(corners))]
+
+
+def _place(lat: float, lon: float) -> str:
+    return f"lat {lat:.3f}, lon {lon:.3f}"
+
+
+def _dates(stack: xr.Dataset) -> list[str]:
+    if "time" not in stack.dims:
+        return ["none"]
+    days = np.unique(stack["time"].values.astype("datetime64[D]"))
+    text = str(days[0]) if days.size == 1 else f"{days[0]} to {days[-1]}, {days.size:,} days"
+    if stack.sizes["time"] > days.size:
+        text += f" in {stack.sizes['time']:,} steps"
+    return [text + ("; composites, each pixel on its own day" if "day_offset" in stack else "")]
+
+
+def _scales(stack: xr.Dataset, names: tuple[str, ...]) -> list[str]:
+    applied, groups = stack.encoding.get("scales", {}), defaultdict(list)
+    for name in (*names, *ANGLES):
+        scale, offset = applied.get(name, (1, 0))
+        if (scale, offset) != (1, 0):
+            groups[f"x {scale:g}" + (f" {offset:+g}" if offset else "")].append(name)
+    lines = [f"{scale} for {listed(its_names, 7)}" for scale, its_names in groups.items()]
+    return lines or ["none applied"]
+
+
+def _angles(stack: xr.Dataset) -> str:
+    geometry = stack.attrs.get("geometry")
+    held = ", ".join(ANGLES) if has_angles(stack) else "none"
+    return held + (f"; geometry {geometry}" if geometry else "")
+
+
+def _shares(stack: xr.Dataset, names: tuple[str, ...]) -> Lines:
+    sample, note = _sample(stack[[*names, *({"flags"} & set(stack.data_vars))]])
+    held = reduce(np.logical_or, (np.isfinite(sample[name].values) for name in names))
+    lines = {"Values": [f"in {_percent(held)} of cells{note}"]}
+    if "land_cover" in sample and held.any():
+        classes = sample["land_cover"].values[held]
+        common = sorted(np.unique(classes), key=lambda each: -np.sum(classes == each))
+        shares = (f"{IGBP[int(each) - 1]} {_percent(classes == each)}" for each in common)
+        return lines | {"Classes": [", ".join(shares)]}
+    if "flags" not in sample or not held.any():
+        return lines | {"Of these": ["all count as clear: there is no QA"] if held.any() else []}
+    return lines | {"Of these": [_sky(sample["flags"].values[held])]}
+
+
+def _sky(flags: np.ndarray) -> str:
+    """Shares that add up to the whole: each observation counts under the first that fits."""
+    unusable, cloudy = (
+        flags & int(each) != 0 for each in (Flag.UNUSABLE, Flag.CLOUD | Flag.SHADOW)
+    )
+    snowy = ~unusable & (flags & int(Flag.SNOW) != 0)
+    shares = {
+        "clear": flags == 0,
+        "doubtful": ~unusable & ~snowy & (flags != 0),
+        "snowy": snowy,
+        "cloudy or in shadow": unusable & cloudy,
+        "otherwise unusable": unusable & ~cloudy,
+    }
+    return ", ".join(f"{_percent(which)} {name}" for name, which in shares.items())
+
+
+def _percent(which: np.ndarray) -> str:
+    share = which.mean()
+    return f"{share:.2%}" if 0 < share < 0.01 else f"{share:.0%}"
+
+
+def _sample(stack: xr.Dataset) -> tuple[xr.Dataset, str]:
+    """Evenly spread dates, of a window in the middle where the grid is very large."""
+    dims, steps = space_dims(stack), stack.sizes.get("time", 1)
+    pixels = math.prod(stack.sizes[dim] for dim in dims)
+    if pixels * steps <= _MOST_CELLS:
+        return stack.compute(), ""
+    count = min(steps, max(_MOST_CELLS // pixels, 12))
+    side = int((_MOST_CELLS / count) ** (1 / len(dims)))
+    firsts = {dim: max(stack.sizes[dim] - side, 0) // 2 for dim in dims}
+    window = {dim: slice(first, first + side) for dim, first in firsts.items()}
+    cropped = pixels * count > _MOST_CELLS
+    sample = stack.isel(window) if cropped else stack
+    if count < steps:
+        sample = sample.isel(time=np.linspace(0, steps - 1, count).round().astype(int))
+    return sample.compute(), f" (sampled: {count} dates{', central window' if cropped else ''})"
