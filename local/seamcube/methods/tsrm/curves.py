@@ -1,0 +1,93 @@
+"""Step 2 on a strip: HANTS through the observations and the background, with true values kept."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seamcube.batch.job import Arrays
+from seamcube.methods import observations
+from seamcube.methods.observations import Mask, Words
+from seamcube.methods.strip import Floats, Strip
+from seamcube.methods.tsrm.options import TsrmOptions
+from seamcube.model import qa
+from seamcube.model.stack import Flag
+from seamcube.numerics.hants import smooth
+
+BACKGROUND_WEIGHT = 0.1  # of another year's value, beside 1 for an observation
+
+Days = NDArray[np.int32]
+
+
+def fill_strip(options: TsrmOptions, background_days: Days, strip: Strip) -> Arrays:
+    """The bands and `qa`; in the plain form also `guide`, the curves without the true values."""
+    seen, usable = strip.seen_geometry(), observations.usable(strip)
+    values = observations.normalised(strip, seen)
+    background = strip.extra.get("background", values[:, :0])
+    filled = _on_days(background, background_days, strip.target.days)
+    from_background = np.isfinite(filled).any(axis=0)
+    if options.steps > 1:
+        filled = _curves(options, strip, values, background, background_days)
+    factor = observations.shape_factor(strip.bands, strip.target_geometry(seen))
+    arrays = {"guide": filled * factor} if options.plain and options.steps == 3 else {}
+    clear = usable & ~observations.flagged(strip, Flag.DOUBTFUL)
+    observed = _put_back(strip, values, clear, filled)
+    arrays["qa"] = _words(strip, usable, np.isnan(filled), observed, from_background)
+    return strip.by_band(filled * factor) | arrays
+
+
+def _on_days(background: Floats, days: Days, wanted: Days) -> Floats:
+    picked = np.full((len(background), wanted.size, background.shape[2]), np.nan, np.float32)
+    picked[:, np.isin(wanted, days)] = background[:, np.isin(days, wanted)]
+    return picked
+
+
+def _curves(
+    options: TsrmOptions, strip: Strip, values: Floats, background: Floats, background_days: Days
+) -> Floats:
+    """Each band's fit on the output days. The background joins as further observations."""
+    days = np.concatenate([strip.days, background_days])
+    order = np.argsort(days, kind="stable")
+
+    def joined(own: np.ndarray, other: np.ndarray | float) -> np.ndarray:
+        rows = np.empty((background_days.size, own.shape[1]), own.dtype)
+        rows[:] = other
+        return np.concatenate([own, rows])[order] if rows.size else own
+
+    doubtful = observations.flagged(strip, Flag.DOUBTFUL)
+    weights = observations.observation_weights(observations.usable(strip), doubtful)
+    weights = joined(weights, 1.0 if options.plain else BACKGROUND_WEIGHT)
+    offset = None if strip.day_offset is None else joined(strip.day_offset, _half_period(strip))
+    timing = days[order], offset, strip.target.days
+    return np.stack(
+        [
+            smooth(joined(own, other), weights, *timing, options.settings(band)).values
+            for band, own, other in zip(strip.bands, values, background, strict=True)
+        ]
+    )
+
+
+def _half_period(strip: Strip) -> int:
+    """The background of a composite mixes several true days, and stands in its middle."""
+    steps = np.diff(np.unique(strip.days))
+    return int(np.median(steps)) // 2 if steps.size else 0
+
+
+def _put_back(strip: Strip, values: Floats, clear: Mask, filled: Floats) -> Mask:
+    """The true value constraint. Returns the days on which every band was observed."""
+    observed = np.ones(filled.shape[1:], bool)
+    for series, into in zip(values, filled, strict=True):
+        rows = observations.best_of_day(strip, clear & np.isfinite(series))
+        np.copyto(into, observations.picked(series, rows), where=rows >= 0)
+        observed &= rows >= 0
+    return observed
+
+
+def _words(strip: Strip, usable: Mask, missing: Mask, observed: Mask, background: Mask) -> Words:
+    words, _ = observations.day_context(
+        strip, usable, usable, observations.flagged(strip, Flag.SNOW)
+    )
+    empty = np.where(usable.any(axis=0), qa.Source.TOO_FEW, qa.Source.NO_DATA)
+    source = np.where(background, qa.Source.BACKGROUND, qa.Source.HANTS).astype(np.uint16)
+    np.copyto(source, empty.astype(np.uint16), where=missing.all(axis=0))
+    source[observed] = qa.Source.OBSERVED
+    words |= ~observed & (words & qa.QUALITY_MASK == 0)  # only an observation is of quality 0
+    return words | source << qa.SOURCE_SHIFT | observations.worst_quality(missing.any(axis=0))
