@@ -3,6 +3,7 @@
 import os
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -64,3 +65,9 @@ def whitsmooth_time(stack, repeats=2):
             repeats,
         )
     return seconds
+
+
+def peak_memory():
+    """The most bytes that this process has held, on Linux."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024

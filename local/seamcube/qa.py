@@ -1,0 +1,23 @@
+"""Reading a cube's `qa` word."""
+
+from seamcube.model.qa import (
+    ABRUPT_CHANGE,
+    NEIGHBOURS,
+    POLAR_NIGHT,
+    QUALITY_MASK,
+    REJECTED,
+    SNOW,
+    Source,
+    source_of,
+)
+
+__all__ = [
+    "ABRUPT_CHANGE",
+    "NEIGHBOURS",
+    "POLAR_NIGHT",
+    "QUALITY_MASK",
+    "REJECTED",
+    "SNOW",
+    "Source",
+    "source_of",
+]
