@@ -39,7 +39,7 @@ def standardise(dataset: xr.Dataset, options: ReadOptions, timeless: bool = Fals
         dataset = _north_up(dataset, _find_crs(dataset, options, in_degrees))
     else:
         dataset = _as_sites(dataset, options)
-    if "time" in dataset.variables or "time" in dataset.dims or not timeless:
+    if not timeless or "time" in dataset.variables or _day_in_name(dataset) is not None:
         dataset = _sorted_in_time(_with_dates(dataset, options), options)
     order = [dim for dim in ("time", *space_dims(dataset)) if dim in dataset.dims]
     if any(set(v.dims) == set(order) and list(v.dims) != order for v in dataset.values()):
@@ -235,7 +235,7 @@ def _placed(dataset: xr.Dataset, lat: float, lon: float) -> xr.Dataset:
 
 def _with_dates(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     if "time" not in dataset.variables:
-        day = dates.date_in_name(re.split(r"[/\\]", str(dataset.attrs.get("source", "")))[-1])
+        day = _day_in_name(dataset)
         if day is None or dataset.sizes.get("time", 1) != 1:
             raise UndatedError(
                 "There are no dates. Add a `time` coordinate or column, or put the date in the "
@@ -254,6 +254,10 @@ def _with_dates(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
         step = np.flatnonzero(np.isnat(dataset["time"].values))[0] + 1
         raise InputError(f"Time step {step} has no date. Give it one, or drop it.")
     return _with_sensors(dataset)
+
+
+def _day_in_name(dataset: xr.Dataset) -> np.datetime64 | None:
+    return dates.date_in_name(re.split(r"[/\\]", str(dataset.attrs.get("source", "")))[-1])
 
 
 def _decoded_times(time: xr.DataArray, options: ReadOptions) -> np.ndarray:

@@ -109,7 +109,7 @@ def _in_order(stack: xr.Dataset) -> xr.Dataset:
 
 def _undated(stack: xr.Dataset) -> xr.Dataset:
     if stack.sizes["time"] > 1:
-        raise InputError("The undated inputs cover the same pixels. Put the year in their names.")
+        raise InputError("The undated inputs cover the same pixels. Put dates in their names.")
     return stack.isel(time=0, drop=True)
 
 

@@ -23,7 +23,7 @@ OWN_ANGLES = (*ANGLES, "saa", "vaa")
 
 # Names that many products share, and so prove nothing.
 _NUMBERED = re.compile(r"(b|band|m|i)\d+a?")
-_COMMON = {"qa", *map(fold, (*OWN_BANDS, *OWN_ANGLES))}
+_COMMON = {"qa", "dayofyear", *map(fold, (*OWN_BANDS, *OWN_ANGLES))}
 _NASA_NAME = re.compile(r"(?<![A-Z])(M[OYC]D|VNP|VJ[12])\d\d[A-Z]{1,3}\d?H?")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube.errors import InputError, InputWarning
-from seamcube.io.decoding.scales import Field
+from seamcube.io.decoding.scales import Field, stretched
 from seamcube.io.options import ReadOptions
 from seamcube.model.stack import REFLECTANCE, valid_range
 from seamcube.products import recognition
@@ -106,6 +106,8 @@ def find_fields(
         warn_of_unread(name for name in others if name not in chosen)
     layers |= {name: _own_layer(name) for name in chosen}
     if not any(layer.kind in ("band", "class") for layer in layers.values()):
+        if all(dataset[name].dtype == np.uint8 for name in names) and _are_numbered(names):
+            raise stretched(listed(names))
         raise nothing_to_read(names, product, str(dataset.attrs.get("source", "")))
     return [
         Field(name, layer, dataset.variables[name], own=not raw or name == layer.name)
@@ -147,6 +149,10 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     shown = [str(name)[:60] for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more or "nothing"
+
+
+def _are_numbered(names: list[str]) -> bool:
+    return len(names) > 1 and all(map(recognition.is_numbered, names))
 
 
 def _passes(dataset: xr.Dataset, name: str, beside_known: bool) -> bool:

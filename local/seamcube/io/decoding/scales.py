@@ -64,22 +64,24 @@ def sample_of(field: Field, options: ReadOptions, read: bool) -> NDArray | None:
 
 
 def is_worth_reading(field: Field, options: ReadOptions) -> bool:
-    """Lazy integers are stored values, and lazy floats in our names are checked block by block."""
-    if field.variable.dtype.kind != "f" or "scale_factor" in field.variable.attrs:
+    """Whether to read some of a lazy layer now. If not, any doubt is settled block by block."""
+    if "scale_factor" in field.variable.attrs or field.layer.kind in ("class", "day"):
         return False
+    if field.variable.dtype.kind != "f":
+        return field.layer.scale == 1 and options.scale is None
     return not field.own or field.layer.scale != 1 or options.scale is not None
 
 
 def is_stored(field: Field, sample: NDArray | None) -> bool | None:
     """Whether the values still need scaling; None if nothing shows it."""
-    layer, integers = field.layer, field.variable.dtype.kind != "f"
+    layer = field.layer
     if sample is None or not sample.size:
-        return (layer.scale != 1) if integers else None
+        return True if field.variable.dtype.kind != "f" or layer.kind in ("class", "day") else None
     limit = 1.25 * max(map(abs, field.limits))
     fractions = sample[sample != np.rint(sample)]
     if fractions.size:
         return bool(np.mean(np.abs(fractions) > limit) > 0.1)
-    if layer.kind == "band" and layer.scale != 1 and not field.variable.attrs.get("physical"):
+    if layer.name != "sza" and layer.scale != 1 and not field.variable.attrs.get("physical"):
         return True
     return bool(np.median(np.abs(sample)) > limit)
 
@@ -90,10 +92,7 @@ def choose_scaling(field: Field, stored: bool | None, options: ReadOptions) -> S
     bounded = math.isfinite(field.limits[1])
     is_float = field.variable.dtype.kind == "f"
     if layer.name in REFLECTANCE and field.variable.dtype.itemsize == 1 and not (given or stated):
-        raise InputError(
-            f"{field.source} was stretched to 8 bits for display, and is no longer reflectance. "
-            "Export it again without scaling it to bytes."
-        )
+        raise stretched(field.source)
     if given and (stored is not False or not bounded or given > 0.01 or not is_float):
         scale, offset = given, layer.offset if math.isclose(given, layer.scale) else 0.0
     elif stated and (stored is not False or not bounded or not is_float or stated[0] > 1):
@@ -130,16 +129,18 @@ def check_scale(field: Field, scaling: Scaling, sample: NDArray | None) -> None:
 
 
 def check_brightness(found: list[tuple[Field, Scaling, NDArray | None]]) -> None:
-    """Refuse percentages or bytes in a product's names: scaled, they are darker than any ground."""
-    samples = [
-        (field, sample * scaling.scale)
+    """Refuse percentages or bytes in a product's names: scaled, they are darker than any land."""
+    samples = {
+        field.layer.name: sample
         for field, scaling, sample in found
         if field.layer.name in REFLECTANCE and scaling.scale < 1e-3 and sample is not None
-    ]
-    values = np.concatenate([np.zeros(0), *(each for _, each in samples)])
-    if values.size >= _ENOUGH and 0 < values.max() <= 0.0255 and np.median(values) > 0:
-        field = samples[0][0]
-        raise _wrong_scale(field, np.median(values) * 1e4, "is too small for a stored integer")
+    }
+    values = np.concatenate([np.zeros(0), *samples.values()])
+    # Visible bands alone can be that dark, over forest.
+    telling = {"nir", "swir12", "swir16"} & set(samples) or np.any(values != np.rint(values))
+    if telling and values.size >= _ENOUGH and 0 < np.median(values) <= values.max() <= 255:
+        field = next(field for field, _, _ in found if field.layer.name in samples)
+        raise _wrong_scale(field, np.median(values), "is too small for a stored integer")
 
 
 def scaled_by_own_evidence(block: NDArray, field: Field, options: ReadOptions) -> NDArray:
@@ -150,6 +151,13 @@ def scaled_by_own_evidence(block: NDArray, field: Field, options: ReadOptions) -
     if sample is not None and sample.size >= _ENOUGH:
         check_scale(field, scaling, sample)
     return scaled(block, scaling)
+
+
+def stretched(names: str) -> InputError:
+    return InputError(
+        f"The values of {names} were stretched to 8 bits for display, and are no longer "
+        "reflectance. Export them again without scaling to bytes."
+    )
 
 
 def _wrong_scale(field: Field, typical: float, cause: str) -> InputError:

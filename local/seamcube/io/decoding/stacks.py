@@ -15,7 +15,6 @@ from seamcube.io.decoding import blocks, scales
 from seamcube.io.decoding.blocks import Scaling
 from seamcube.io.decoding.fields import WORDS, find_fields, identify, is_raw, listed, renames
 from seamcube.io.decoding.scales import Field
-from seamcube.io.limits import IN_MEMORY_BYTES
 from seamcube.io.options import ReadOptions
 from seamcube.model import qa
 from seamcube.model.cube import band_attributes
@@ -34,7 +33,7 @@ _ANGLE_NAMES = {"sza": "solar zenith", "vza": "view zenith", "raa": "relative az
 _NEVER_ALL_ZERO = (*REFLECTANCE, "ndvi", "evi", *(f"{band}_iso" for band in REFLECTANCE))
 
 
-def decode(dataset: xr.Dataset, options: ReadOptions, load_small: bool = False) -> xr.Dataset:
+def decode(dataset: xr.Dataset, options: ReadOptions, load: bool = False) -> xr.Dataset:
     """The stack. What is decoded already is not copied, and a whole stack is returned itself.
 
     `encoding["scales"]` tells, for each variable that changed, its scale and offset.
@@ -52,7 +51,7 @@ def decode(dataset: xr.Dataset, options: ReadOptions, load_small: bool = False) 
     words = [name for name in words if not (raw and name == "qa")]
     unread = set(names) - {field.source for field in fields} - set(words)
     dataset = dataset.drop_vars(unread) if unread else dataset
-    if load_small and _decoded_bytes(dataset) <= IN_MEMORY_BYTES:
+    if load:
         dataset = dataset.compute()
         fields = [replace(field, variable=dataset.variables[field.source]) for field in fields]
     values, applied = _values(fields, options, trusted=not raw and _is_ours(dataset))
@@ -93,10 +92,6 @@ def _renamed(dataset: xr.Dataset, mapping: dict[str, str]) -> xr.Dataset:
 
 def _is_ours(dataset: xr.Dataset) -> bool:
     return "flags" in dataset or bool({"seamcube_format", "product"} & set(dataset.attrs))
-
-
-def _decoded_bytes(dataset: xr.Dataset) -> int:
-    return 4 * sum(variable.size for variable in dataset.data_vars.values())
 
 
 def _values(
@@ -146,7 +141,7 @@ def _scaled(
     field: Field, scaling: Scaling, stored: bool | None, options: ReadOptions
 ) -> xr.Variable:
     function = partial(blocks.scaled, scaling=scaling)
-    if stored is None and scaling.scale == 1 and field.variable.chunks is not None:
+    if stored is None and field.variable.chunks is not None:
         bare = replace(field, variable=xr.Variable((), np.float32(0), field.variable.attrs))
         function = partial(scales.scaled_by_own_evidence, field=bare, options=options)
     return _apply(function, np.float32, _attributes(field), field.variable)
@@ -188,6 +183,9 @@ def _words(dataset: xr.Dataset, names: list[str], options: ReadOptions) -> Varia
             variable = _apply(function, dtype, attrs, variable)
         words[name] = variable
     if "qa" in words and "flags" not in words:
+        if "source" in dataset.attrs and "flag_meanings" not in dataset["qa"].attrs:
+            message = "qa was read as a cube's quality word, and masks nothing."
+            warn(f"{message} If it is your own cloud mask, apply it.", InputWarning, stacklevel=2)
         words["flags"] = _apply(_snow_of_cube, np.uint8, _flag_attributes(), words["qa"])
     return words
 

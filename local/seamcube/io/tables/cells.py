@@ -8,7 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from warnings import catch_warnings, simplefilter
 
@@ -131,12 +131,19 @@ def _rows(lines: Iterable[str], delimiter: str, skipped: int) -> Iterator[Row]:
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    first = 1
     try:
         for cells in reader:
-            yield skipped + reader.line_num, [cell.strip() for cell in cells]
+            # A quoted cell may span lines, but not whole rows.
+            if reader.line_num > first and any(
+                "\n" in cell and cell.count(delimiter) >= len(cells) - 1 for cell in cells
+            ):
+                raise csv.Error("a quoted cell runs on over further rows")
+            yield skipped + first, list(map(str.strip, cells))
+            first = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
-            f"Line {skipped + reader.line_num} cannot be split into cells ({error}). "
+            f"Line {skipped + first} cannot be split into cells ({error}). "
             "Look for an unclosed quote."
         ) from error
 
@@ -163,24 +170,25 @@ def _aligned(
     width = max(n for n, name in enumerate(header, 1) if name)
     short, last, ends_empty = [], 0, False
     for last, cells in rows:
-        if cells == header or sum(map(bool, cells)) < 2 or cells[0].startswith("# "):
+        is_note = len(cells) - cells.count("") < 2 or (len(cells) < width and cells[0][:1] == "#")
+        if is_note or cells == header:
             continue
-        if any(cells[len(header) :]) or any("\n" in cell and len(cell) > 2000 for cell in cells):
+        if any(cells[len(header) :]):
             raise InputError(
                 f"Line {last} has {len(cells)} cells under a header of {len(header)}. Quote cells "
-                "that hold the delimiter, and close every quote."
+                "that hold the delimiter, and name every column."
             )
         if len(cells) < width:
             short.append((last, len(cells)))
         else:
             ends_empty = ends_empty or not cells[width - 1]
-        yield last, list(islice(chain(cells, [""] * len(header)), len(header)))
+        yield last, cells[: len(header)] + [""] * (len(header) - len(cells))
     if ragged or not short:
         return
     if short[0][0] == last and not complete:
         raise CorruptFileError(path, f"line {last} stops part way")
     # Some programs leave out the empty cells that end a row, but then they do so in every row.
-    if ends_empty:
+    if ends_empty or len(short) < 3:
         raise InputError(
             f"Line {short[0][0]} has {short[0][1]} cells under a header of {width}. Complete it."
         )
