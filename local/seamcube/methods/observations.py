@@ -40,8 +40,8 @@ def usable(strip: Strip) -> Mask:
     return np.isfinite(strip.values).any(axis=0) & ~flagged(strip, Flag.UNUSABLE)
 
 
-def observation_weights(strip: Strip, used: Mask) -> Floats:
-    return used * (1 - np.float32(1 - DOUBTFUL_WEIGHT) * flagged(strip, Flag.DOUBTFUL))
+def observation_weights(used: Mask, doubtful: Mask) -> Floats:
+    return np.maximum(used & ~doubtful, used * np.float32(DOUBTFUL_WEIGHT))
 
 
 def shape_factor(bands: Sequence[str], geometry: Geometry) -> Floats:

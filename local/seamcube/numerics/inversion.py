@@ -23,7 +23,7 @@ PARAMETERS = ("iso", "vol", "geo", "a0", "a1", "a2", "a3")
 _TERMS = 5
 _PRODUCTS = _TERMS * (_TERMS + 1) // 2
 _COUNT = _PRODUCTS  # the sums are the matrix, the count, then each band's right-hand side
-_PLAUSIBLE = (-0.05, 1.6)
+PLAUSIBLE = (-0.05, 1.6)
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
@@ -247,7 +247,7 @@ def _predict(
         for term in range(1, _TERMS):
             value += load(work.coefficients, (place, term, 0), WIDTH) * x[term]
         served = load(results.served, index, WIDTH)
-        taken = sound & (served == UNSERVED) & (value > _PLAUSIBLE[0]) & (value < _PLAUSIBLE[1])
+        taken = sound & (served == UNSERVED) & (value > PLAUSIBLE[0]) & (value < PLAUSIBLE[1])
         store(results.served, index, where(taken, fit.label, served))
         _store_taken(results.values, index, taken, value)
         if results.parameters.size:

@@ -43,7 +43,7 @@ def _fill(options: HantsOptions, settings: dict[str, Settings], strip: Strip) ->
     seen, usable = strip.seen_geometry(), observations.usable(strip)
     snowy = observations.flagged(strip, Flag.SNOW)
     used = usable if options.snow == "keep" else usable & ~snowy
-    weights = observations.observation_weights(strip, used)
+    weights = observations.observation_weights(used, observations.flagged(strip, Flag.DOUBTFUL))
     values = observations.normalised(strip, seen)
     valid = _within_range(strip, settings)
     np.copyto(values, np.nan, where=~valid)

@@ -1,0 +1,175 @@
+"""Indices, shortwave reflectance and albedo from a cube.
+
+Each function returns a dataset with the cube's coordinates, attributes and `qa`, ready for
+`seamcube.save`. A lazy cube gives a lazy result.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seamcube.errors import InputError, require_choice
+from seamcube.model import grid
+from seamcube.model.cube import band_attributes
+from seamcube.model.stack import REFLECTANCE, day_numbers
+from seamcube.numerics.brdf import MAX_ZENITH
+from seamcube.numerics.indices import INDICES
+from seamcube.numerics.sun import nadir_geometry
+from seamcube.products.table import KERNELS
+
+__all__ = ["albedo", "indices", "shortwave"]
+
+_INDEX_NAMES = ("ndvi", "evi", "nbr", "nirv")
+_SHORTWAVE_WEIGHTS = (0.3973, 0.2382, 0.3489, -0.2655, 0.1604, -0.0138, 0.0682)  # MODIS 1 to 7
+_SHORTWAVE_INTERCEPT = 0.0036
+# Lucht et al. (2000), table I, for RossThick and LiSparse-Reciprocal.
+_WHITE_SKY = (0.189184, -1.377622)
+_BLACK_SKY = ((-0.007574, -0.070987, 0.307588), (-1.284909, -0.166314, 0.041840))
+_SKIES = {"bsa": "black-sky", "wsa": "white-sky"}
+
+
+def indices(cube: xr.Dataset, names: str | Iterable[str] | None = None) -> xr.Dataset:
+    """NDVI, EVI, NBR and NIRv: those in `names`, or all that the cube has the bands for.
+
+    An index is NaN where it would leave -1 to 1, as with negative reflectance or EVI over snow.
+    """
+    _require_dataset(cube)
+    if names is None:
+        possible = [name for name in _INDEX_NAMES if set(INDICES[name][1]) <= set(cube)]
+        names = possible or _INDEX_NAMES
+    found = {}
+    for name in [names] if isinstance(names, str) else names:
+        require_choice("index", name, _INDEX_NAMES)
+        formula, bands = INDICES[name]
+        found[name] = _apply(formula, *_bands(cube, bands, name)).assign_attrs(
+            band_attributes(name)
+        )
+    return _like(cube, found)
+
+
+def shortwave(cube: xr.Dataset) -> xr.Dataset:
+    """`shortwave`, the reflectance from 0.4 to 2.5 µm, from all seven MODIS bands.
+
+    Gao et al. (2020), doi:10.3390/rs12213674, eq. 7 and table 4.
+    """
+    _require_dataset(cube)
+    values = _apply(_broadband, *_bands(cube, REFLECTANCE, "Shortwave reflectance"))
+    attrs = {"long_name": "shortwave surface reflectance", "units": "1"}
+    return _like(cube, {"shortwave": values.assign_attrs(attrs)})
+
+
+def albedo(cube: xr.Dataset, *, solar_time: float = 12.0) -> xr.Dataset:
+    """Black-sky `<band>_bsa` and white-sky `<band>_wsa`, and shortwave ones given all seven bands.
+
+    Lucht et al. (2000), doi:10.1109/36.841980, eq. 45 and 46.
+
+    Parameters
+    ----------
+    cube
+        From "rtlsr_mp" or "cascade" with `kernel_weights=True`, or MCD43A1 from `open_stack`.
+    solar_time
+        Apparent local solar time in hours, for black-sky albedo. That is NaN with the sun below
+        the horizon, and holds the solar zenith at 80 degrees.
+    """
+    _require_dataset(cube)
+    names = (*REFLECTANCE, "shortwave")
+    bands = [band for band in names if all(f"{band}_{each}" in cube for each in KERNELS)]
+    if not bands:
+        raise InputError(
+            "Albedo needs kernel weights such as red_iso, red_vol and red_geo. Reconstruct with "
+            'method="rtlsr_mp" or "cascade" and kernel_weights=True, or open MCD43A1.'
+        )
+    sza, found = _solar_zenith(cube, solar_time, like=cube[f"{bands[0]}_iso"]), {}
+    for sky, words in _SKIES.items():
+        weights = {band: [cube[f"{band}_{each}"] for each in KERNELS] for band in bands}
+        formula, more = (_black_sky, [sza]) if sky == "bsa" else (_white_sky, [])
+        values = {band: _apply(formula, *each, *more) for band, each in weights.items()}
+        if set(values) == set(REFLECTANCE):
+            values["shortwave"] = _apply(_broadband, *values.values())
+        for band, each in values.items():
+            found[f"{band}_{sky}"] = each.assign_attrs(
+                long_name=f"{band} {words} albedo", units="1"
+            )
+    result = _like(cube, found)
+    result.attrs.pop("geometry", None)
+    return result.assign_attrs(solar_time=float(solar_time))
+
+
+def _broadband(*bands: np.ndarray) -> Any:
+    return _SHORTWAVE_INTERCEPT + sum(map(np.multiply, _SHORTWAVE_WEIGHTS, bands))
+
+
+def _white_sky(iso: np.ndarray, vol: np.ndarray, geo: np.ndarray) -> np.ndarray:
+    return iso + _WHITE_SKY[0] * vol + _WHITE_SKY[1] * geo
+
+
+def _black_sky(iso: np.ndarray, vol: np.ndarray, geo: np.ndarray, sza: np.ndarray) -> np.ndarray:
+    angle = np.radians(np.where(sza < 90, np.minimum(sza, MAX_ZENITH), np.nan))
+    h_vol, h_geo = (g0 + angle * angle * (g1 + g2 * angle) for g0, g1, g2 in _BLACK_SKY)
+    return iso + h_vol * vol + h_geo * geo
+
+
+def _solar_zenith(cube: xr.Dataset, solar_time: Any, like: xr.DataArray) -> xr.DataArray:
+    if not isinstance(solar_time, Real) or not 0 <= float(solar_time) <= 24:
+        raise InputError(f"solar_time must be in hours from 0 to 24, as 12, not {solar_time!r}.")
+    if "time" not in cube.coords:
+        raise InputError("Black-sky albedo needs each day's date. Work it out before averaging.")
+    days = cube["time"].copy(data=day_numbers(cube["time"])).variable.to_base_variable()
+    parts = [xr.DataArray(each) for each in (days, *_positions(cube))]
+    if like.chunks:
+        parts = [each.chunk({dim: like.chunksizes[dim] for dim in each.dims}) for each in parts]
+    return _apply(partial(_zenith_block, float(solar_time)), *parts)
+
+
+def _positions(cube: xr.Dataset) -> list[xr.Variable]:
+    """Latitude and longitude; a single pixel or row may have been selected."""
+    if "lat" in cube.variables and "lon" in cube.variables:
+        return [cube[name].variable for name in ("lat", "lon")]
+    grid.require_position(cube)
+    dims = (*cube["y"].dims, *cube["x"].dims)
+    shape = [cube.sizes[dim] for dim in dims]
+    return [xr.Variable(dims, each.reshape(shape)) for each in grid.positions(cube)]
+
+
+def _zenith_block(
+    solar_time: float, days: np.ndarray, lat: np.ndarray, lon: np.ndarray
+) -> np.ndarray:
+    zenith = nadir_geometry(np.ravel(days), lat, lon, solar_time)[0]
+    return zenith.reshape(np.broadcast_shapes(np.shape(days), np.shape(lat)))
+
+
+def _require_dataset(cube: Any) -> None:
+    if not isinstance(cube, xr.Dataset):
+        raise InputError(
+            f"A cube is an xarray Dataset, not a {type(cube).__name__}. "
+            "Open a saved one with `seamcube.open_cube`."
+        )
+
+
+def _bands(cube: xr.Dataset, names: Iterable[str], purpose: str) -> list[xr.DataArray]:
+    if lacking := [name for name in names if name not in cube]:
+        raise InputError(
+            f"{purpose} needs {', '.join(lacking)}, which the cube lacks. "
+            "Reconstruct it from a stack that includes them."
+        )
+    return [cube[name] for name in names]
+
+
+def _apply(formula: Callable[..., Any], *arrays: xr.DataArray) -> xr.DataArray:
+    result = xr.apply_ufunc(
+        formula, *arrays, dask="parallelized", output_dtypes=[np.float32], keep_attrs="override"
+    )
+    return result.astype(np.float32, copy=False).drop_attrs(deep=False)
+
+
+def _like(cube: xr.Dataset, variables: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    others = [name for name in cube if name not in ("qa", "flags", "day_offset", "lat", "lon")]
+    result = cube.drop_vars(others).assign(variables)
+    result.encoding = {}
+    for name in variables if "spatial_ref" in cube.coords else ():
+        result[name].encoding["grid_mapping"] = "spatial_ref"
+    return result

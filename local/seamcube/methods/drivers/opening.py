@@ -1,0 +1,186 @@
+"""Ancillary inputs opened, checked against the stack and aligned to it by coordinates."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seamcube.errors import InputError, InputWarning
+from seamcube.io.opening import open_stack
+from seamcube.methods.drivers.daily import Days, covered_days, daily_values
+from seamcube.model import grid
+from seamcube.model.cube import day_text
+from seamcube.model.stack import day_dates, day_numbers, space_dims
+from seamcube.products.table import KERNELS
+
+_PERCENT = ("%", "percent", "vol%", "vol.%")
+_QA_LAYERS = ("flags", "day_offset", "qa")
+
+
+def open_drivers(source: Any, stack: xr.Dataset, days: Days, names: Sequence[str]) -> xr.Dataset:
+    """Those of `names` that `source` holds, on the stack's pixels and on `days`.
+
+    `source` is anything that `open_stack` opens, or a list of such, each on its own grid.
+    Composites go through HANTS. What is not covered is NaN, with a warning. The result is lazy
+    if the stack is.
+    """
+    opened = [
+        open_stack(each) for each in (source if isinstance(source, list | tuple) else [source])
+    ]
+    found = [name for name in names if any(name in each for each in opened)]
+    if not found:
+        held = sorted({str(name) for each in opened for name in each} - set(_QA_LAYERS))
+        raise InputError(
+            f"The drivers hold {', '.join(held) or 'nothing'}, but not {' or '.join(names)}. "
+            "Give drivers with such a variable, choose another `index`, or leave them out."
+        )
+    return xr.Dataset({name: _driver(opened, name, stack, days) for name in found})
+
+
+def open_kernel_weights(
+    source: Any, stack: xr.Dataset, days: Days, bands: Sequence[str]
+) -> xr.Dataset:
+    """MCD43A1's full inversions as `<band>_iso`, `_vol` and `_geo`, NaN elsewhere."""
+    product = open_stack(source)
+    held = [band for band in bands if all(f"{band}_{kernel}" in product for kernel in KERNELS)]
+    if not held:
+        raise InputError(
+            f"brdf holds no kernel weights for {', '.join(bands)}. Give MCD43A1, or a dataset "
+            f"with variables such as {bands[0]}_iso, {bands[0]}_vol and {bands[0]}_geo."
+        )
+    known, rows = np.unique(day_numbers(product.time), return_index=True)
+    wanted = np.isin(known, days)
+    if not wanted.any():
+        raise _no_common_day("brdf", known, days)
+    product = _as_lazy_as(stack, product.isel(time=rows[wanted]))
+    good = {
+        f"{band}_{kernel}": product[f"{band}_{kernel}"].where(
+            product.get(f"{band}_quality", 0) == 0
+        )
+        for band in held
+        for kernel in KERNELS
+    }
+    weights = xr.Dataset(good).drop_vars("sensor", errors="ignore")
+    weights = grid.align(weights.assign_coords(time=day_dates(known[wanted])), stack, "brdf", "nan")
+    weights = weights.reindex(time=day_dates(days)).astype(np.float32)
+    return weights if stack.chunks else weights.compute()
+
+
+def _driver(opened: list[xr.Dataset], name: str, stack: xr.Dataset, days: Days) -> xr.DataArray:
+    records = _joined([_record(each, name) for each in opened if name in each])
+    dated = [each for each in records if covered_days(each, name, days).any()]
+    if not dated:
+        raise _no_common_day(f"The driver {name}", day_numbers(records[0].time), days)
+    placed = _overlapping(dated, name, stack, by_name=len(records) > 1)
+    parts = [_on_stack(_as_lazy_as(stack, each), name, stack, days) for each, _ in placed]
+    values = reduce(xr.DataArray.fillna, parts).astype(np.float32).transpose("time", ...)
+    if stack.chunks:  # too large to look at, so judged by its coordinates
+        shares = [covered_days(each, name, days).mean() * share for each, share in placed]
+        _check_coverage(name, sum(shares), days)
+        return values
+    values = values.compute()
+    _check_coverage(name, float(values.notnull().mean()), days)
+    return values
+
+
+def _record(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """One variable with its QA, in our units."""
+    record = dataset[[name, *(layer for layer in _QA_LAYERS if layer in dataset)]]
+    if str(record[name].attrs.get("units", "")).strip().lower() in _PERCENT:
+        record[name] = (record[name] / 100).drop_attrs(deep=False)
+    return record.drop_vars("sensor", errors="ignore").drop_attrs(deep=False)
+
+
+def _joined(records: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Records of the same pixels as one, so that Terra's and Aqua's composites share a fit."""
+    groups: list[list[xr.Dataset]] = []
+    for record in records:
+        same = [group for group in groups if _same_layout(group[0], record)]
+        if same:
+            same[0].append(record)
+        else:
+            groups.append([record])
+    options: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "override"}
+    return [
+        xr.concat(group, "time", **options).sortby("time") if len(group) > 1 else group[0]
+        for group in groups
+    ]
+
+
+def _same_layout(one: xr.Dataset, other: xr.Dataset) -> bool:
+    places = [xr.Dataset(coords=grid.space_coords(each)) for each in (one, other)]
+    same_crs = grid.crs_of(one) == grid.crs_of(other)
+    return set(one) == set(other) and same_crs and places[0].equals(places[1])
+
+
+def _overlapping(
+    records: list[xr.Dataset], name: str, stack: xr.Dataset, by_name: bool
+) -> list[tuple[xr.Dataset, float]]:
+    """The records that cover any of the stack's pixels, each with the share that it covers."""
+    placed, refusal = [], InputError(f"No file of the driver {name} is of the stack's sites.")
+    for record in records:
+        if by_name and _of_other_sites(record, stack):
+            continue
+        dims = space_dims(record)
+        ones = np.broadcast_to(np.float32(1), [record.sizes[dim] for dim in dims])
+        footprint = xr.Dataset({"covered": (dims, ones)}, grid.space_coords(record))
+        try:
+            covered = grid.align(footprint, stack, f"The driver {name}", "nan")["covered"]
+            placed.append((record, float(covered.notnull().mean())))
+        except InputError as error:
+            refusal = error
+    if not placed:
+        raise refusal
+    return placed
+
+
+def _of_other_sites(record: xr.Dataset, stack: xr.Dataset) -> bool:
+    """A lone table with no position serves a lone pixel, but one of many must bear its name."""
+    named = "site" in record.coords and "site" in stack.coords
+    return named and not grid.has_position(record) and not record["site"].isin(stack["site"]).any()
+
+
+def _on_stack(record: xr.Dataset, name: str, stack: xr.Dataset, days: Days) -> xr.DataArray:
+    """Made daily on whichever of the two grids has fewer pixels."""
+    if _pixels(record) <= _pixels(stack):
+        daily = daily_values(record, name, days).to_dataset(name=name)
+        return grid.align(daily, stack, f"The driver {name}", "nan")[name]
+    aligned = grid.align(record, stack, f"The driver {name}", "nan")
+    for layer in set(_QA_LAYERS) & set(record):
+        aligned[layer] = aligned[layer].fillna(0).astype(record[layer].dtype)
+    return daily_values(aligned, name, days)
+
+
+def _pixels(dataset: xr.Dataset) -> int:
+    return math.prod(dataset.sizes[dim] for dim in space_dims(dataset))
+
+
+def _as_lazy_as(stack: xr.Dataset, dataset: xr.Dataset) -> xr.Dataset:
+    """A coarse input spread over a lazy stack's pixels may be larger than memory."""
+    return dataset.chunk() if stack.chunks and not dataset.chunks else dataset
+
+
+def _check_coverage(name: str, share: float, days: Days) -> None:
+    period = f"from {day_text(days[0])} to {day_text(days[-1])}"
+    if share == 0:
+        raise InputError(
+            f"The driver {name} has no valid value on the stack's pixels {period}. "
+            "Check its units and its dates, or leave it out."
+        )
+    if share < 1 - 1e-9:
+        message = (
+            f"The driver {name} covers {math.floor(share * 1000) / 10}% of the stack's pixels and "
+            f"days {period}. `qa` shows what served the rest, if anything."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _no_common_day(what: str, known: Days, days: Days) -> InputError:
+    return InputError(
+        f"{what} runs from {day_text(known[0])} to {day_text(known[-1])}, and has none of the days "
+        f"from {day_text(days[0])} to {day_text(days[-1])}. Give one for the same period."
+    )

@@ -1,0 +1,56 @@
+"""RTLSR_MP: kernel weights that follow a vegetation index and soil moisture through the year.
+
+Hu et al. (2025), doi:10.3389/frsen.2025.1611517, eq. 5 and 6:
+
+    reflectance = f_iso + (a0 SM + a1 VI) k_vol + (a2 SM + a3 VI) k_geo
+
+with reflectance from 0 to 1 and soil moisture SM in m3/m3. Where that cannot be fitted soundly,
+the adjusted BF model (SM = 1) serves, and then plain RTLSR.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import xarray as xr
+
+from seamcube.batch.job import Arrays
+from seamcube.methods import kernel_models
+from seamcube.methods.base import Method, Plan, Request
+from seamcube.methods.kernel_models import KernelOptions, Model, Rung, Setup
+from seamcube.methods.observations import worst_quality
+from seamcube.methods.strip import Strip
+
+
+@dataclass(frozen=True)
+class RtlsrMpOptions(KernelOptions):
+    window_days: int = 365
+    model: Model = "rtlsr_mp"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        kernel_models.check_windows([self.window_days])
+
+
+def plan(stack: xr.Dataset, request: Request, options: RtlsrMpOptions) -> Plan:
+    setup, drivers = kernel_models.set_up(stack, request, options, options.model)
+    ladder = [Rung(model, options.window_days, inwards=True) for model in setup.models]
+    return Plan(
+        setup.outputs(),
+        partial(_fill, setup, ladder),
+        reach_days=setup.reach_days(options.window_days),
+        extra=drivers or None,
+        attrs=setup.attrs(),
+    )
+
+
+def _fill(setup: Setup, ladder: list[Rung], strip: Strip) -> Arrays:
+    problem, options = kernel_models.pose(setup, strip), setup.options
+    results = problem.unserved(len(options.parameters))
+    kernel_models.climb(problem, ladder, options, results)
+    sources = [rung.word for rung in ladder]
+    words, snow = kernel_models.quality_words(problem, results.served, sources, ladder[0], options)
+    arrays = kernel_models.named_results(setup, problem.strip, results)
+    return arrays | {"qa": words | worst_quality(snow)}
+
+
+METHOD = Method(RtlsrMpOptions, plan, angles="required", takes=frozenset({"drivers"}))
