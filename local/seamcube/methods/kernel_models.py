@@ -37,7 +37,7 @@ MODELS: dict[Model, tuple[int, qa.Source]] = {
 LEAST_PIVOT = 1e-3
 MOST_LEVERAGE = 2.0
 INDEX_FIT = HantsOptions()
-_LOW_SUN, _GRAZING_SUN = 75, 85  # solar zeniths beyond which an observation is doubtful, and unused
+_GRAZING_SUN = 85  # the solar zenith beyond which an observation is not used
 _LEAST_OBSERVATIONS = 5  # as many as the unknowns
 _SHORTEST_WINDOW_DAYS, _LONGEST_WINDOW_DAYS = 5, 36_600
 _LONG_NAMES = {
@@ -192,11 +192,11 @@ def pose(setup: Setup, strip: Strip) -> Problem:
     reflectance = replace(strip, bands=setup.bands, values=strip.values[:count])
     usable = observations.usable(reflectance) & (geometry.sza <= _GRAZING_SUN)
     usable &= np.isfinite(geometry.k_vol)
-    removed = observations.flagged(strip, Flag.INTERNAL_SNOW)
+    removed = observations.flagged(strip, Flag.SNOW)
     if setup.options.snow == "ndvi":
         removed = strip.values[strip.bands.index("nir")] < strip.values[strip.bands.index("red")]
     snowy = removed | observations.flagged(strip, Flag.SNOW)
-    doubtful = observations.flagged(strip, Flag.DOUBTFUL) | (geometry.sza > _LOW_SUN)
+    doubtful = observations.flagged(strip, Flag.DOUBTFUL)
     weights = observations.observation_weights(usable & ~removed, doubtful)
     index = _daily_index(setup, strip, geometry, weights)
     drivers = index, strip.extra.get("soil_moisture", index)  # unread unless RTLSR_MP is in use

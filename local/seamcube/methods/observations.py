@@ -19,7 +19,7 @@ from seamcube.numerics.nearest import (
 )
 from seamcube.numerics.sun import nadir_geometry
 
-DOUBTFUL_WEIGHT = 0.2
+DOUBTFUL_WEIGHT = 0.1
 LONGEST_COMPOSITE_DAYS = 31
 
 _QUALITY_GAPS = (0, 16, 48)  # the most days to a fitted observation at quality 0, 1 and 2

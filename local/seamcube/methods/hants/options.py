@@ -12,9 +12,12 @@ Suppress = Literal["low", "high", "both", "none"]
 
 _MOST_FREQUENCIES = 30
 _LONGEST_PERIOD_DAYS = 36_600
-# Rising with the frequency, this is a penalty on slope: it keeps the curve calm across long
-# gaps, and smooths 23 composites a year more than 365 days.
-_DAMPING_OF_FIRST = 0.03
+# Rising with the cube of the frequency, damping is a penalty on roughness: it keeps the curve
+# calm across long gaps, and smooths 23 composites a year more than 365 days.
+_DAMPING_OF_FIRST = 0.05
+# So damped, a fit needs fewer observations than it has terms, and composites can shed outliers.
+_FEWEST_KEPT = 14
+_OVERDETERMINEDNESS = 5  # with any other damping: Yang et al. (2018), table II
 # What to suppress, and the tolerance. Cloud that QA missed lowers every vegetation index.
 _OUTLIERS: dict[str, tuple[Suppress, float]] = {
     **dict.fromkeys(REFLECTANCE, ("both", 0.05)),
@@ -28,11 +31,11 @@ class HantsOptions:
     """None takes the variable's own default."""
 
     period_days: float = 365.25
-    frequencies: int = 6
+    frequencies: int = 8
     suppress: Suppress | None = None
     valid_range: tuple[float, float] | None = None
     tolerance: float | None = None
-    overdeterminedness: int = 2
+    overdeterminedness: int | None = None
     damping: float | tuple[float, ...] | None = None
     min_observations: int = 5
     keep_observed: bool = False
@@ -47,7 +50,7 @@ class HantsOptions:
         low, high = self.valid_range or (0, 1)
         self._require("valid_range", low < high, "a low value, then a higher one")
         self._require("tolerance", self.tolerance is None or self.tolerance > 0, "above 0")
-        self._require("overdeterminedness", self.overdeterminedness >= 0, "0 or more")
+        self._require("overdeterminedness", (self.overdeterminedness or 0) >= 0, "0 or more")
         self._require("min_observations", self.min_observations >= 1, "1 or more")
         damping = self._damping()
         sound = len(damping) == self.frequencies and all(0 <= each < math.inf for each in damping)
@@ -68,13 +71,20 @@ class HantsOptions:
             suppress=suppress,
             valid_range=self.valid_range or valid_range(variable),
             tolerance=tolerance or math.inf,
-            overdeterminedness=self.overdeterminedness,
+            overdeterminedness=self._overdeterminedness(),
             min_observations=self.min_observations,
         )
 
+    def _overdeterminedness(self) -> int:
+        if self.overdeterminedness is not None:
+            return self.overdeterminedness
+        if self.damping is None:
+            return _FEWEST_KEPT - (2 * self.frequencies + 1)
+        return _OVERDETERMINEDNESS
+
     def _damping(self) -> tuple[float, ...]:
         if self.damping is None:
-            return tuple(_DAMPING_OF_FIRST * k**2 for k in range(1, self.frequencies + 1))
+            return tuple(_DAMPING_OF_FIRST * k**3 for k in range(1, self.frequencies + 1))
         return (
             self.damping if isinstance(self.damping, tuple) else (self.damping,) * self.frequencies
         )
