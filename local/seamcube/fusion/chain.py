@@ -1,0 +1,195 @@
+"""The SDC30 chain, planned: the checks, the choice of steps, and the attributes that tell of them."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seamcube.batch.evaluate import evaluate
+from seamcube.batch.job import Job
+from seamcube.errors import InputError, InputWarning, require_choice
+from seamcube.fusion import mgrs
+from seamcube.fusion.calibration import Calibration, as_calibration, fitted, pair_sums
+from seamcube.fusion.days import compute_tile
+from seamcube.fusion.inputs import check_overlap, opened, shared_bands
+from seamcube.fusion.options import METHODS, Options, UrobotOptions
+from seamcube.fusion.scenes import OLDER_SENSORS, Preparation, dilation_pixels, needs_nadir
+from seamcube.fusion.screens import VISIBLE
+from seamcube.fusion.series import Steps
+from seamcube.model.cube import cube_frame, day_text, output_days, standard_outputs
+from seamcube.model.stack import ANGLES, REFLECTANCE, day_numbers
+from seamcube.numerics.fusion.grids import CELL
+from seamcube.options import build_options, options_text
+
+_MARGIN = 2 * CELL
+_ARGUMENTS = ("dates", "method", "workers")
+
+
+def fuse(
+    fine: Any,
+    coarse: Any,
+    *,
+    dates: Any = None,
+    method: str = "urobot_plus",
+    workers: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Daily images at the fine resolution. Lazy input gives a lazy cube.
+
+    Clear fine pixels are kept as observed, at nadir and on the OLI scale. The cube has the bands
+    that both inputs share, and its attributes say which steps were applied.
+
+    Parameters
+    ----------
+    fine
+        Landsat or HLS scenes: a stack, or anything that `open_stack` opens with no option.
+    coarse
+        A daily cube on any grid, such as `reconstruct` makes from MODIS; a path or a dataset.
+    dates
+        A date, a list of dates, or `slice(start, end)` with both ends included. By default,
+        every day from the first coarse image to the last.
+    method
+        "urobot_plus", which also gives `<band>_sigma`, or the paper's "urobot".
+    workers
+        Threads for input in memory; all cores by default.
+    **options
+        `tile`, an MGRS name or (lat, lon), gives the paper's grid in place of the fine one.
+        `nadir`, `dilate`, `brightness`, `hampel`, `calibrate` and `harmonise` switch off a step.
+        `calibration` is a saved fit or `{band: (slope, intercept)}`. Images further than
+        `window_days` from a day do not predict it. "urobot" also takes `patch_size`, `sparsity`,
+        `continuity` and `fidelity`.
+    """
+    return evaluate(fusion_job(fine, coarse, dates=dates, method=method, **options), workers)
+
+
+def fusion_job(
+    fine: Any, coarse: Any, *, dates: Any = None, method: str = "urobot_plus", **given: Any
+) -> Job:
+    """The work of `fuse`, checked and laid out but not done."""
+    require_choice("method", method, METHODS)
+    options = build_options(UrobotOptions if method == "urobot" else Options, given, _ARGUMENTS)
+    origins = {"fine": fine, "coarse": coarse}
+    fine, coarse = opened(fine, "fine"), opened(coarse, "coarse")
+    bands = shared_bands(fine, coarse)
+    grid = fine if options.tile is None else mgrs.tile_grid(options.tile)
+    check_overlap(fine, coarse, grid)
+    days = _output_days(dates, coarse)
+    steps, attrs = _plan(fine, grid, bands, options)
+    if coarse.attrs.get("geometry") == "observed":
+        warnings.warn(
+            "The coarse images are not normalised to nadir, so their view angles will show as "
+            "flicker. Pass them through `reconstruct` first.",
+            InputWarning,
+            stacklevel=3,
+        )
+    recorded = replace(options, calibration=dict(steps.preparation.coefficients) or None)
+    attrs |= {"method": method, "options": options_text(recorded)} | _provenance(fine, coarse, grid)
+    angles = ANGLES if steps.preparation.nadir else ()
+    inputs = {"fine": _layers(fine, (*bands, *angles)), "coarse": _layers(coarse, bands)}
+    own_grid = ("fine",) if options.tile is None else ()
+    return Job(
+        frame=cube_frame(grid, days, attrs),
+        outputs=standard_outputs(bands, sigma=method == "urobot_plus"),
+        inputs={name: inputs.pop(name) for name in own_grid},
+        coarse_inputs=inputs,
+        compute=partial(compute_tile, steps, replace(options, calibration=None)),
+        margin=_MARGIN,
+        alignment=CELL,
+        streams=True,
+        scratch_bytes=_scratch_bytes(fine, bands, options),
+        for_dates=partial(fusion_job, *origins.values(), method=method, **given),
+        origins=origins,
+    )
+
+
+def _output_days(dates: Any, coarse: xr.Dataset) -> np.ndarray:
+    coarse_days = day_numbers(coarse["time"])
+    days = output_days(dates, int(coarse_days[0]), int(coarse_days[-1]))
+    if not np.isin(days, coarse_days).any():
+        asked = " to ".join(map(day_text, np.unique(days[[0, -1]])))
+        raise InputError(
+            f"There is no coarse image for {asked}. The coarse series has {np.unique(coarse_days).size} "
+            f"days from {day_text(coarse_days[0])} to {day_text(coarse_days[-1])}: ask for some of them."
+        )
+    return days
+
+
+def _plan(
+    fine: xr.Dataset, grid: xr.Dataset, bands: tuple[str, ...], options: Options
+) -> tuple[Steps, dict[str, Any]]:
+    """The steps that can run, and an attribute for each that says whether it did."""
+    adjusted = fine.attrs.get("geometry") == "nadir"
+    obstacles = {
+        "nadir": "at nadir already" if adjusted else _unless(needs_nadir(fine), "no angles"),
+        "dilate": _unless("flags" in fine, "no cloud flags"),
+        "brightness": _unless(bool(set(VISIBLE) & set(bands)), "no visible band"),
+        "hampel": _unless({"red", "nir"} <= set(bands), "it needs red and nir"),
+        "harmonise": "",
+    }
+    runs = {name: getattr(options, name) and not why for name, why in obstacles.items()}
+    attrs: dict[str, Any] = {
+        f"step_{name}": "applied" if runs[name] else f"skipped: {why or 'switched off'}"
+        for name, why in obstacles.items()
+    }
+    normalised = runs["nadir"] and bool(set(bands) & set(REFLECTANCE))
+    attrs["geometry"] = "nadir" if adjusted or normalised else "as given"
+    preparation = Preparation(
+        bands, runs["nadir"], dilation_pixels(grid) if runs["dilate"] else None
+    )
+    calibration, attrs["step_calibrate"] = _calibration(fine, preparation, options)
+    if calibration is not None:
+        lines = {band: line for band, line in calibration.coefficients.items() if band in bands}
+        preparation = replace(preparation, coefficients=lines)
+    return Steps(preparation, runs["brightness"], runs["hampel"], runs["harmonise"]), attrs
+
+
+def _unless(condition: bool, reason: str) -> str:
+    return "" if condition else reason
+
+
+def _calibration(
+    fine: xr.Dataset, preparation: Preparation, options: Options
+) -> tuple[Calibration | None, str]:
+    if not options.calibrate:
+        return None, "skipped: switched off"
+    given = None if options.calibration is None else as_calibration(options.calibration)
+    if "sensor" not in fine.coords or not np.isin(fine["sensor"], OLDER_SENSORS).any():
+        return None, "skipped: no scene is known to be TM or ETM+"
+    bands = tuple(band for band in preparation.bands if band in REFLECTANCE)
+    if given is not None:
+        covered = ", ".join(band for band in bands if band in given.coefficients)
+        return given, f"applied: given coefficients, for {covered or 'no band'}"
+    dilation = preparation.dilation and dilation_pixels(fine)
+    fit = fitted(pair_sums(fine, Preparation(bands, preparation.nadir, dilation)), bands)
+    if fit is None:
+        return None, "skipped: too few ETM+ and OLI pixels one day apart"
+    return fit, f"applied: local fit on {fit.pixels} pixels"
+
+
+def _provenance(fine: xr.Dataset, coarse: xr.Dataset, grid: xr.Dataset) -> dict[str, Any]:
+    attrs = {
+        "product": fine.attrs.get("product"),
+        "coarse_product": coarse.attrs.get("product"),
+        "simulated": fine.attrs.get("simulated") or coarse.attrs.get("simulated"),
+        "tile": None if grid is fine else grid.attrs["tile"],
+    }
+    return {name: value for name, value in attrs.items() if value}
+
+
+def _layers(stack: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
+    return stack[[*names, *(["flags"] if "flags" in stack else [])]].transpose("time", "y", "x")
+
+
+def _scratch_bytes(fine: xr.Dataset, bands: tuple[str, ...], options: Options) -> int:
+    """For a pixel: the series, the model's own arrays, and the images that a thread works on."""
+    count, image = fine.sizes["time"], 4 * len(bands)
+    regridded = 0 if options.tile is None else 2 * count * (image + 13)
+    model = 5 * count
+    if isinstance(options, UrobotOptions):
+        days = day_numbers(fine["time"])
+        near = np.searchsorted(days, days + 2 * options.window_days + 366) - np.arange(count)
+        model = count * image + 4 * 8 * int(near.max()) ** 2 // (options.patch_size // 2) ** 2
+    return regridded + count * (image * 5 // 4 + 3) + model + 28 * image

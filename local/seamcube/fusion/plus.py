@@ -1,0 +1,191 @@
+"""`urobot_plus`: uROBOT's form, with weights from kriging and gains learnt from the images.
+
+A day is D_F w + g (C_p - D_C w). Each image's gaps are first predicted so from the others, and
+corrected by its own clear pixels. Those predictions' errors also set the scale of sigma.
+"""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from seamcube.batch.resources import for_each
+from seamcube.fusion.options import Options
+from seamcube.fusion.prediction import Prediction
+from seamcube.fusion.series import Series, point_means
+from seamcube.model.stack import REFLECTANCE
+from seamcube.numerics.fusion.gaps import regress, spread_to_similar
+from seamcube.numerics.fusion.grids import (
+    STEP,
+    Floats,
+    Indices,
+    Mask,
+    apply_points,
+    blend,
+    block_sums,
+    nodes_to_points,
+    points_to_nodes,
+)
+from seamcube.numerics.fusion.kriging import krige
+from seamcube.numerics.fusion.survey import survey
+from seamcube.numerics.fusion.timeline import join_in_time
+
+_SURE_CHANGE = 0.08  # a coarse residual of this size is no noise, and passes whole
+_PROPORTIONAL = 0.8  # of a change, the share that scales with a pixel's brightness
+_MOST_SCALING = 0.4
+_DARK = 0.02
+_PREDICTORS = 4  # images, in the regression on a day's clear pixels
+_CLOUD_DAYS = 30.0  # a wholly clouded predictor counts as this much further away
+
+_SPREAD_GAIN = 0.4  # of the variance, the share that full support from similar pixels removes
+_PATCH_DATES = 4.0  # a pixel's scale of error leans on its patch's as on this many dates
+_PRIOR_PIXELS = 50.0
+_MOST_ERROR = 8.0  # standard deviations; one wild image must not widen every day's sigma
+_MEAN_TO_SIGMA = 1.25  # of a normal distribution, from its mean absolute value
+_LEAST_SIGMA = 0.002
+
+
+class UrobotPlus:
+    """Predicts a tile's days. It replaces the estimates in the gaps of `series.images`."""
+
+    days_at_once = 1
+
+    def __init__(
+        self, series: Series, bands: tuple[str, ...], options: Options, workers: int = 1
+    ) -> None:
+        self.series, self._reach = series, options.window_days
+        self._scaling = np.array([[[_PROPORTIONAL * (b in REFLECTANCE)]] for b in bands], "f4")
+        shares = block_sums(series.clear, STEP) / STEP**2
+        cover = points_to_nodes(shares) / np.maximum(points_to_nodes(series.seen), 1e-6)
+        self._cover = np.ascontiguousarray(np.moveaxis(cover, 0, -1))
+        means = point_means(series.images, np.broadcast_to(series.clear.any(0), series.clear.shape))
+        self._noise, self._rate, self._node_gains = survey(
+            means, series.coarse, shares, shares * series.paired, self._cover > 0, series.days
+        )
+        self._gains = nodes_to_points(self._node_gains)
+        # A filled pixel's variance is its node's, times the share that the clear pixels left.
+        self._gap_variance = np.zeros((len(bands), *self._cover.shape), np.float32)
+        self._gap_share = (~series.clear[:, None]).astype(np.float32)
+        self._errors, self._lock = _ErrorScale(series.images.shape[1:]), threading.Lock()
+        for_each(self._fill_gaps, range(series.days.size), workers)
+        self._scale = self._errors.scale()
+
+    def get_ready(self, day: int) -> int:
+        return np.iinfo(np.int32).max
+
+    def predict(self, days: Sequence[int], coarse: Floats) -> list[Prediction]:
+        return [self._day(day, today) for day, today in zip(days, coarse, strict=True)]
+
+    def _day(self, day: int, today: Floats) -> Prediction:
+        span = self.series.around(day - self._reach, day + self._reach)
+        weights, level, variance = self._krige(day, today, span, self._cover[..., span] > 0)
+        values = self._combine(self.series.images[span], span, weights, weights, level, today)
+        sigma = blend(self._gap_share[span], weights**2 * self._gap_variance[..., span])
+        apply_points(sigma, nodes_to_points(variance), False)
+        sigma *= self._scale
+        np.maximum(sigma, _LEAST_SIGMA**2, out=sigma)
+        image = self.series.image_of(day)
+        adjusted = None if image is None else self._gap_share[image, 0] != 1
+        return Prediction(values, np.sqrt(sigma, out=sigma), adjusted)
+
+    def _krige(
+        self, day: int, today: Floats, span: slice, present: Mask
+    ) -> tuple[Floats, Floats, Floats]:
+        series = self.series
+        noise, rate = (np.ascontiguousarray(each[:, :, span]) for each in (self._noise, self._rate))
+        given = series.coarse[span], today, series.seen, series.days[span] - day
+        return krige(*given, np.ascontiguousarray(present), noise, rate, self._node_gains)
+
+    def _combine(
+        self,
+        images: Floats,
+        span: slice,
+        weights: Floats,
+        image_weights: Floats,
+        level: Floats,
+        today: Floats,
+    ) -> Floats:
+        """The weighted images, and the share of the coarse residual that is believed."""
+        expected, level = blend(self.series.coarse[span], weights), nodes_to_points(level)
+        change = _believed(level, self._gains[0])
+        change += _believed(today - expected - level, self._gains[1])
+        scaling = self._scaling * change / (np.maximum(expected, 0) + _DARK)
+        np.clip(scaling, -_MOST_SCALING, _MOST_SCALING, out=scaling)
+        values = blend(images, image_weights)
+        apply_points(values, 1 + scaling, True)
+        apply_points(values, change - scaling * expected, False)
+        return values
+
+    def _fill_gaps(self, image: int) -> None:
+        """Only clear pixels of other images are read, so the order of images does not matter."""
+        series, day = self.series, int(self.series.days[image])
+        span, today = series.around(day - self._reach, day + self._reach), series.coarse[image]
+        days, clear = series.without(image, span)
+        known, own = clear.any(0), series.clear[image]
+        if not (own.any() and known.any()):
+            return
+        cover = self._cover[..., span] * (days != day)
+        weights, level, variance = self._krige(day, today, span, cover > 0)
+        neighbours = _best_predictors(abs(days - day), cover)
+        used = np.union1d(np.flatnonzero(weights.any((0, 1, 2))), neighbours[neighbours >= 0])
+        others = np.empty((used.size, *series.images.shape[1:]), np.float32)
+        join_in_time(series.images[span], clear, days, series.coarse[span], used, others)
+        guess = self._combine(others, span, weights, weights.take(used, -1), level, today)
+        error = (series.images[image] - guess) * (own & known)
+        with self._lock:
+            self._errors.add(error, variance, own & known)
+        neighbours = np.where(neighbours < 0, -1, np.searchsorted(used, neighbours))
+        share = _correct(
+            guess, error, others, neighbours, np.stack([known, own & known], dtype="f4")
+        )
+        np.copyto(series.images[image], guess, where=known & ~own)
+        self._gap_variance[..., image] = variance
+        self._gap_share[image] *= share
+
+
+class _ErrorScale:
+    """How large each pixel's errors were, against the kriging variance, on the days it was seen."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._sums, self._counts = np.zeros(shape), np.zeros(shape[1:], np.float32)
+
+    def add(self, error: Floats, variance: Floats, seen: Mask) -> None:
+        relative = abs(error)
+        apply_points(relative, 1 / np.sqrt(nodes_to_points(variance) + 1e-12), True)
+        self._sums += np.minimum(relative, _MOST_ERROR, out=relative)
+        self._counts += seen
+
+    def scale(self) -> Floats:
+        """The (band, y, x) factor on the variance."""
+        sums, counts = (points_to_nodes(block_sums(x, STEP)) for x in (self._sums, self._counts))
+        patches = (sums + _PRIOR_PIXELS) / (counts + _PRIOR_PIXELS)
+        mean = self._sums.astype(np.float32)
+        apply_points(mean, nodes_to_points(_PATCH_DATES * patches), False)
+        return (_MEAN_TO_SIGMA * mean / (self._counts + _PATCH_DATES)) ** 2
+
+
+def _believed(residual: Floats, gain: Floats) -> Floats:
+    sure = residual**2 / (residual**2 + _SURE_CHANGE**2)
+    return residual * (gain + (1 - gain) * sure)
+
+
+def _best_predictors(apart: Indices, cover: Floats) -> Indices:
+    """At each node, the nearest and clearest images; -1 where there are too few."""
+    cost = np.where(cover > 0, apart + _CLOUD_DAYS * (1 - cover), np.inf)
+    order = np.argsort(cost, kind="stable")[..., :_PREDICTORS]
+    return np.where(np.take_along_axis(cover, order, -1) > 0, order, -1)
+
+
+def _correct(
+    guess: Floats, error: Floats, others: Floats, neighbours: Indices, masks: Floats
+) -> Floats:
+    """Correct `guess` in place. Returns the (1, y, x) share of its variance that remains."""
+    fitted, left = regress(guess, error, others, neighbours, masks)
+    guess += fitted
+    spread, support = spread_to_similar(
+        guess, (error - fitted) * masks[1], others, neighbours, masks
+    )
+    guess += spread
+    share = 1 - _SPREAD_GAIN * support[None]
+    apply_points(share, nodes_to_points(left[None]), True)
+    return share

@@ -1,0 +1,26 @@
+"""What a fusion model is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from seamcube.numerics.fusion.grids import Floats, Mask
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One day on a tile's padded pixels."""
+
+    values: Floats  # (band, y, x)
+    sigma: Floats | None = None
+    adjusted: Mask | None = None  # (y, x): by the day's clear pixels nearby
+
+
+class Model(Protocol):
+    days_at_once: int  # that `predict` should be given
+
+    def get_ready(self, day: int) -> int:
+        """Prepare for `day`, and return the last day that is then ready too."""
+
+    def predict(self, days: Sequence[int], coarse: Floats) -> list[Prediction]:
+        """Days that are ready, from their (day, band, y, x) coarse points; safe in threads."""

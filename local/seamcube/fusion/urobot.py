@@ -1,0 +1,160 @@
+"""uROBOT: Chen et al. (2024), doi:10.5194/essd-16-5449-2024, eq. 8 to 12.
+
+In each patch, with all bands stacked and reflectance from 0 to 1, weights a >= 0 minimise
+
+    |C_p - D_C a|^2 + lambda |a|_1 + beta |F_interp - D_F a|^2 + mu |F_p+ - D_F+ a|^2
+
+and the day is D_F a + (C_p - D_C a). The squared norms are divided by the patch's size.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from seamcube.batch.resources import for_each
+from seamcube.fusion.options import UrobotOptions
+from seamcube.fusion.prediction import Prediction
+from seamcube.fusion.series import Series
+from seamcube.numerics.fusion.grids import (
+    STEP,
+    Doubles,
+    Floats,
+    Mask,
+    apply_points,
+    blend,
+    block_sums,
+    patch_sums,
+    points_to_nodes,
+)
+from seamcube.numerics.fusion.lasso import solve_lassos
+from seamcube.numerics.fusion.products import cell_products
+from seamcube.numerics.fusion.timeline import weighted_neighbours
+
+_PERIOD_DAYS = 365  # the days that share one set of Gram matrices
+
+
+@dataclass(frozen=True)
+class Problems:
+    """Eq. 8 for one day at every node, as a'Ga - 2 b'a: (node, image, ...) for `images`."""
+
+    images: slice
+    gram: Doubles
+    linear: Doubles
+    allowed: Mask
+
+
+class Urobot:
+    """Predicts a tile's days. The paper leaves the gaps of D_F open: its own eq. 12 fills them."""
+
+    days_at_once = 8  # so that a patch of D_F is read from memory once for all of them
+
+    def __init__(self, series: Series, options: UrobotOptions, workers: int = 1) -> None:
+        self.series, self._options, self._side = series, options, options.patch_size // 2
+        self._seen = series.clear.any(0).astype(np.float32)
+        self._point_weights = series.seen * STEP**2
+        pixels = points_to_nodes(self._seen, self._side)
+        self._nodes = pixels.shape
+        self._sizes = pixels.reshape(-1, 1) * series.images.shape[1]
+        self._present = np.stack(
+            [points_to_nodes(block_sums(each, self._side), 1).ravel() > 0 for each in series.clear],
+            1,
+        )
+        self._span, self._gram = slice(0, 0), np.empty((pixels.size, 0, 0))
+        self._fill_gaps(workers)
+
+    def get_ready(self, day: int) -> int:
+        """Make the Gram matrices for `day` and those after it. Returns the last day they serve."""
+        last, reach = day + _PERIOD_DAYS, self._options.window_days
+        needed = self.series.around(day - reach, day + reach)
+        if needed.start < self._span.start or needed.stop > self._span.stop:
+            self._span = span = self.series.around(day - reach, last + reach)
+            coarse, images = self.series.coarse[span], self.series.images[span]
+            self._gram = self._sums(coarse, coarse, images, images)
+        if self._span.stop == len(self.series.days):
+            return np.iinfo(np.int32).max
+        return int(self.series.days[self._span.stop]) - reach - 1
+
+    def predict(self, days: Sequence[int], coarse: Floats) -> list[Prediction]:
+        """`coarse` is (day, band, y, x) on points."""
+        predictions = []
+        for day, today, problems in zip(days, coarse, self.problems(days, coarse), strict=True):
+            values = self._solution(problems, today)
+            if (image := self.series.image_of(day)) is not None:
+                # Where the day has clear pixels, eq. 12 has filled its gaps already.
+                near = self._present[:, image].reshape(1, *self._nodes, 1).astype(np.float32)
+                values += blend(
+                    (self.series.images[image] - values)[None], near.repeat(len(values), 0)
+                )
+            predictions.append(Prediction(values))
+        return predictions
+
+    def problems(self, days: Sequence[int], coarse: Floats) -> list[Problems]:
+        """Eq. 8 without its last term, which only a day with clear pixels has."""
+        series, span, reach = self.series, self._span, self._options.window_days
+        interpolated = np.empty((len(days), *series.images.shape[1:]), np.float32)
+        for day, today, out in zip(days, coarse, interpolated, strict=True):
+            near = series.around(day - reach, day + reach)
+            given = series.images[near], series.clear[near], series.days[near], series.coarse[near]
+            weighted_neighbours(*given, day, today, out)
+        linear = self._sums(coarse, series.coarse[span], interpolated, series.images[span])
+        linear -= self._options.sparsity / 2 * self._sizes[..., None]
+        apart = abs(series.days[span] - np.reshape(days, (-1, 1)))
+        return [
+            Problems(span, self._gram, linear[:, row].copy(), self._present[:, span] & usable)
+            for row, usable in enumerate((apart > 0) & (apart <= reach))
+        ]
+
+    def with_clear_pixels(self, problems: Problems, image: int) -> Problems:
+        """Add eq. 8's last term, from the clear pixels of the day's own image."""
+        images, own = self.series.images[problems.images], image - problems.images.start
+        clear = self.series.clear[image].astype(np.float32)
+        gaps = patch_sums(block_sums(self._seen - clear, self._side)) > 0
+        touched = gaps[1:, 1:] | gaps[1:, :-1] | gaps[:-1, 1:] | gaps[:-1, :-1]
+        clear *= touched.repeat(self._side, 0).repeat(self._side, 1)  # the rest goes unused
+        gram = self._options.fidelity * self._products(images, images, clear, self._side)
+        return replace(problems, gram=problems.gram + gram, linear=problems.linear + gram[:, own])
+
+    def _fill_gaps(self, workers: int) -> None:
+        series, days, start = self.series, self.series.days.tolist(), 0
+        filled = series.images.copy()
+
+        def fill(image: int) -> None:
+            gaps = ~series.clear[image] & (self._seen > 0)
+            if gaps.any() and series.clear[image].any():
+                today = series.coarse[image]
+                [problems] = self.problems([days[image]], today[None])
+                problems = self.with_clear_pixels(problems, image)
+                np.copyto(
+                    filled[image], self._solution(problems, today), where=gaps & helped(image)
+                )
+
+        def helped(image: int) -> Mask:
+            reach = self._options.window_days
+            return series.clear[series.around(days[image] - reach, days[image] + reach)].any(0)
+
+        while start < len(days):
+            stop = series.around(days[start], self.get_ready(days[start])).stop
+            for_each(fill, range(start, stop), workers)
+            start = stop
+        series.images[:] = filled
+        self._span = slice(0, 0)
+        self._gram = self._gram[:, :0, :0].copy()
+
+    def _solution(self, problems: Problems, today: Floats) -> Floats:
+        """Eq. 9, with overlapping patches blended."""
+        alpha = solve_lassos(problems.gram, problems.linear, problems.allowed)
+        weights = alpha.reshape(1, *self._nodes, alpha.shape[1]).astype("f4").repeat(len(today), 0)
+        values = blend(self.series.images[problems.images], weights)
+        apply_points(values, today - blend(self.series.coarse[problems.images], weights), False)
+        return values
+
+    def _sums(self, coarse: Floats, other_coarse: Floats, fine: Floats, other: Floats) -> Doubles:
+        """Inner products at the nodes: the coarse ones, and beta times the fine ones."""
+        sums = self._products(coarse, other_coarse, self._point_weights, self._side // STEP)
+        sums += self._options.continuity * self._products(fine, other, self._seen, self._side)
+        return sums
+
+    def _products(self, left: Floats, right: Floats, weight: Floats, side: int) -> Doubles:
+        nodes = patch_sums(cell_products(left, right, weight, side, left is right))
+        return nodes.reshape(self._sizes.size, len(left), len(right))

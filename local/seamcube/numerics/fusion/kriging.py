@@ -1,0 +1,195 @@
+"""Weights of the fine images for one day, by ordinary kriging in time at each node.
+
+The covariance of the images' differences from the day has three parts, all in days' worth of
+change: a random walk, the coarse images' own differences, and each image's noise. The noise
+fades over a few days, so the weights pass smoothly through each image on its day.
+"""
+
+import numpy as np
+
+from seamcube.numerics.cholesky import factorise, solve
+from seamcube.numerics.fusion.grids import Doubles, Floats, Indices, Mask
+from seamcube.numerics.fusion.products import add_products
+from seamcube.numerics.fusion.survey import OWN_BAND, REACH, SIDE_IMAGES, taper, window
+from seamcube.numerics.jit import kernel, step
+from seamcube.numerics.lanes import WIDTH
+
+_MOST = 2 * SIDE_IMAGES
+_SAMPLES = REACH**2  # every other point of the window
+_DETAIL_DAYS = 15.0  # that a squared percent of coarse difference counts for
+_LEVEL_DAYS = 0.5
+_FADING_DAYS = 2.5
+_DAY_NOISE = 2.0
+
+
+@kernel
+def krige(
+    coarse: Floats,
+    today: Floats,
+    seen: Floats,
+    offsets: Indices,
+    present: Mask,
+    noise: Floats,
+    rate: Floats,
+    gains: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """(band, row, column, image) weights; and, without that last axis, the mean coarse residual
+    and the variance of the prediction.
+
+    `offsets` are the images' days from today. `seen` weighs the points. The rest is `survey`'s.
+    """
+    (rows, columns, count), bands = present.shape, len(today)
+    weights = np.zeros((bands, rows, columns, count), np.float32)
+    level = np.zeros((bands, rows, columns), np.float32)
+    variance = np.zeros((bands, rows, columns), np.float32)
+    slots, fading = np.empty(_MOST, np.int64), np.empty(_MOST)
+    samples, shares = np.empty((_MOST + 1, _SAMPLES), np.float32), np.empty(_SAMPLES, np.float32)
+    moments = np.empty((bands, _MOST + 1, _MOST + 1))
+    matrix, vector = np.zeros((_MOST, _MOST, WIDTH)), np.empty((_MOST, WIDTH))
+    for row in range(rows):
+        for column in range(columns):
+            atoms = slots[: _nearest(present[row, column], offsets, slots)]
+            if not atoms.size:
+                continue
+            node, size = (row, column), atoms.size
+            _sample_shares(seen, node, shares)
+            for band in range(bands):
+                _coarse_moments(coarse, today, atoms, band, node, samples, shares, moments[band])
+            fresh = _fading(offsets, atoms, fading)
+            for band in range(bands):
+                usual = _usual_rate(rate[row, column], offsets, atoms, band)
+                trust = gains[0, row, column] ** 2, gains[1, row, column] ** 2
+                _coarse_part(moments, size, band, trust, usual, matrix)
+                _add_time_part(offsets, atoms, noise[row, column], fading, band, matrix)
+                variance[band, row, column] = 1e-5 * usual  # squared percent in ten days
+            _solve_for_ones(matrix, size, vector)
+            for band in range(bands):
+                scale = 0.0
+                for slot in range(size):
+                    scale += vector[slot, band]
+                variance[band, row, column] *= 1 / scale + _DAY_NOISE * fresh
+                for slot, image in enumerate(atoms):
+                    weights[band, row, column, image] = weight = vector[slot, band] / scale
+                    level[band, row, column] += weight * moments[band, size, slot]
+    return weights, level, variance
+
+
+@step
+def _nearest(present: Mask, offsets: Indices, out: Indices) -> int:
+    """Up to `SIDE_IMAGES` on each side, in order of time. Returns how many."""
+    start, earlier = offsets.size, 0
+    while start and earlier < SIDE_IMAGES:
+        start -= 1
+        earlier += present[start] and offsets[start] <= 0
+    size = 0
+    for image in range(start, offsets.size):
+        if present[image] and size < earlier + SIDE_IMAGES:
+            out[size] = image
+            size += 1
+    return size
+
+
+@step
+def _sample_shares(seen: Floats, node: tuple[int, int], out: Floats) -> None:
+    (row, column), size, summed = node, 0, np.float32(1e-9)
+    (top, bottom), (left, right) = window(row, seen.shape[0]), window(column, seen.shape[1])
+    for y in range(top, bottom, 2):
+        for x in range(left, right, 2):
+            out[size] = taper(row, y) * taper(column, x) * seen[y, x]
+            summed, size = summed + out[size], size + 1
+    for slot in range(out.size):
+        out[slot] = out[slot] / summed if slot < size else 0
+
+
+@step
+def _coarse_moments(
+    coarse: Floats,
+    today: Floats,
+    atoms: Indices,
+    band: int,
+    node: tuple[int, int],
+    samples: Floats,
+    shares: Floats,
+    out: Doubles,
+) -> None:
+    """Mean products of today's coarse differences from the atoms; the next row is their means."""
+    (top, bottom), (left, right) = window(node[0], today.shape[1]), window(node[1], today.shape[2])
+    size, wide = atoms.size, (right - left) // 2
+    for slot, image in enumerate(atoms):
+        for line in range((bottom - top) // 2):
+            now, then = today[band, top + 2 * line], coarse[image, band, top + 2 * line]
+            for x in range(wide):
+                samples[slot, line * wide + x] = now[left + 2 * x] - then[left + 2 * x]
+    used = (bottom - top) // 2 * wide
+    for at in range(used):
+        samples[size, at] = 1
+    for i in range(size + 1):
+        for j in range(size + 1):
+            out[i, j] = 0.0
+    add_products(samples[: size + 1], samples[: size + 1], shares[:used], True, out)
+
+
+@step
+def _fading(offsets: Indices, atoms: Indices, out: Doubles) -> float:
+    """How much of each image's noise lasts until today. Returns the share left for today's own."""
+    fresh = 1.0
+    for slot, image in enumerate(atoms):
+        own = offsets[image]
+        inner = slot + 1 if own < 0 else slot - 1  # its neighbour on today's side
+        reach = 1.0
+        if own != 0 and 0 <= inner < atoms.size:
+            other = offsets[atoms[inner]]
+            reach = max(other / (other - own), 0.0) if other * own <= 0 else 0.0
+        out[slot] = reach * np.exp(-((own / _FADING_DAYS) ** 2))
+        fresh -= out[slot]
+    return max(fresh, 0.0)
+
+
+@step
+def _usual_rate(rate: Floats, offsets: Indices, atoms: Indices, band: int) -> float:
+    summed = weights = 0.0
+    for image in atoms:
+        weight = 1 / (offsets[image] ** 2 + 1e-3)
+        summed, weights = summed + weight * rate[image, band], weights + weight
+    return summed / weights
+
+
+@step
+def _coarse_part(
+    moments: Doubles, size: int, band: int, trust: tuple[float, float], rate: float, out: Doubles
+) -> None:
+    bands, scale = len(moments), 1e4 / np.sqrt(rate)
+    for i in range(size):
+        for j in range(i + 1):
+            out[i, j, band] = 0.0
+            for each in range(bands):
+                level = moments[each, size, i] * moments[each, size, j]
+                detail = moments[each, i, j] - level
+                share = (1 - OWN_BAND) / bands + (OWN_BAND if each == band else 0.0)
+                days = _LEVEL_DAYS * trust[0] * level + _DETAIL_DAYS * trust[1] * detail
+                out[i, j, band] += scale * share * days
+
+
+@step
+def _add_time_part(
+    offsets: Indices, atoms: Indices, noise: Floats, fading: Doubles, band: int, out: Doubles
+) -> None:
+    lasting = 0.0
+    for slot, image in enumerate(atoms):
+        lasting += noise[image, band] * fading[slot] ** 2
+    for i, one in enumerate(atoms):
+        for j, other in enumerate(atoms[: i + 1]):
+            first, second = offsets[one], offsets[other]
+            walk = (abs(first) + abs(second) - abs(first - second)) / 2
+            shared = noise[one, band] * fading[i] + noise[other, band] * fading[j]
+            out[i, j, band] += walk + lasting - shared
+        out[i, i, band] += noise[one, band] + 1e-7  # an image of today has a row of zeros
+
+
+@step
+def _solve_for_ones(matrix: Doubles, size: int, vector: Doubles) -> None:
+    for slot in range(size):
+        for lane in range(WIDTH):
+            vector[slot, lane] = 1.0
+    factorise(matrix, size, 0.0)
+    solve(matrix, size, vector)

@@ -1,0 +1,103 @@
+"""Inner products between long float32 rows, in blocks of four by four that stay in registers."""
+
+from typing import Any
+
+import numpy as np
+
+from seamcube.numerics.fusion.grids import Doubles, Floats
+from seamcube.numerics.jit import inline, kernel, step
+from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total
+
+
+@kernel
+def cell_products(left: Floats, right: Floats, weight: Floats, side: int, same: bool) -> Doubles:
+    """(cell row, cell column, left image, right image), summed over bands with a (y, x) weight.
+
+    `same` says that both are the same images, which halves the work.
+    """
+    rows, columns, size = weight.shape[0] // side, weight.shape[1] // side, side * side
+    out = np.zeros((rows, columns, len(left), len(right)))
+    # The spare lanes keep rows from sharing cache sets.
+    ours = np.empty((len(left), size + WIDTH), np.float32)
+    theirs = ours if same else np.empty((len(right), size + WIDTH), np.float32)
+    weights = np.empty(size, np.float32)
+    for row in range(rows):
+        for column in range(columns):
+            if not _copy_cell(weight, row, column, side, weights):
+                continue
+            for band in range(left.shape[1]):
+                for image in range(len(left)):
+                    _copy_cell(left[image, band], row, column, side, ours[image])
+                for image in range(0 if same else len(right)):
+                    _copy_cell(right[image, band], row, column, side, theirs[image])
+                add_products(ours, theirs, weights, same, out[row, column])
+    return out
+
+
+@inline
+def _copy_cell(image: Floats, row: int, column: int, side: int, out: Floats) -> bool:
+    """Returns whether any value is not zero."""
+    any_set = False
+    for y in range(side):
+        for x in range(0, side, 4):
+            values = load(image, (row * side + y, column * side + x), 4)
+            store(out, y * side + x, values)
+            any_set |= total(values != 0)
+    return any_set
+
+
+@step
+def add_products(left: Floats, right: Floats, weights: Floats, same: bool, out: Doubles) -> None:
+    """Add `left @ diag(weights) @ right.T` to `out`. Rows may run on beyond the weights."""
+    for first in range(0, len(left), 4):
+        for second in range(0, first + 1 if same else len(right), 4):
+            block = _block(left, right, weights, first, second)
+            for i in range(min(4, len(left) - first)):
+                for j in range(min(4, len(right) - second)):
+                    out[first + i, second + j] += block[i][j]
+    for i in range(len(left) if same else 0):
+        for j in range(i):
+            out[j, i] = out[i, j]
+
+
+@inline
+def _block(left: Floats, right: Floats, weights: Floats, first: int, second: int) -> Any:
+    zero = splat(np.float32(0), WIDTH)
+    a = b = c = d = zero, zero, zero, zero
+    for at in range(0, weights.size, WIDTH):
+        ours, theirs = _four(left, first, at), _four(right, second, at)
+        weight = load(weights, at, WIDTH)
+        a, b = _added(a, ours[0] * weight, theirs), _added(b, ours[1] * weight, theirs)
+        c, d = _added(c, ours[2] * weight, theirs), _added(d, ours[3] * weight, theirs)
+    return _totals(a), _totals(b), _totals(c), _totals(d)
+
+
+@inline
+def _four(rows: Floats, first: int, at: int) -> Any:
+    last = len(rows) - 1
+    return (
+        load(rows, (first, at), WIDTH),
+        load(rows, (min(first + 1, last), at), WIDTH),
+        load(rows, (min(first + 2, last), at), WIDTH),
+        load(rows, (min(first + 3, last), at), WIDTH),
+    )
+
+
+@inline
+def _added(sums: Any, factor: Lanes, four: Any) -> Any:
+    return (
+        sums[0] + factor * four[0],
+        sums[1] + factor * four[1],
+        sums[2] + factor * four[2],
+        sums[3] + factor * four[3],
+    )
+
+
+@inline
+def _totals(sums: Any) -> Any:
+    return (
+        total(convert(sums[0], np.float64)),
+        total(convert(sums[1], np.float64)),
+        total(convert(sums[2], np.float64)),
+        total(convert(sums[3], np.float64)),
+    )
