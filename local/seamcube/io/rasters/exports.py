@@ -71,7 +71,8 @@ def _files(manifest: Manifest, candidates: Sequence[Path]) -> dict[str, list[Pat
 def _read_export(
     manifest: Manifest, files: dict[str, list[Path]], whole: bool, options: ReadOptions
 ) -> list[Image]:
-    images, incomplete = [], []
+    images: list[Image] = []
+    incomplete = []
     crs = geotiff.crs_text(manifest.grid.crs)
     for task in (each for each in manifest.tasks if options.wants(each.times).any()):
         covered = {}

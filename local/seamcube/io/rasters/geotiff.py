@@ -1,6 +1,7 @@
 """GeoTIFF headers and pixels, through GDAL."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window as RasterioWindow
 
 from seamcube.errors import InputError
+from seamcube.io.axes import as_crs
 from seamcube.io.limits import check_grid
 from seamcube.io.rasters.grids import Grid, Window
 from seamcube.io.rasters.images import Band, naming_damage
@@ -106,22 +108,20 @@ def _crs(file: Any, given: Any, path: Path) -> str:
 
 def crs_text(crs: Any) -> str:
     """The one spelling of a CRS by which grids are compared."""
-    if str(crs).upper() == "SR-ORG:6974":
-        return SINUSOIDAL
-    try:
-        parsed = CRS.from_user_input(crs)
-    except CRSError:
-        raise InputError(f"{str(crs)[:60]!r} is no CRS. Write it like 'EPSG:32633'.") from None
-    return _spelling(parsed.to_wkt())
+    return _spelling(as_crs(crs).to_wkt())
 
 
 @lru_cache(maxsize=256)
 def _spelling(wkt: str) -> str:
     crs = CRS.from_wkt(wkt)
-    if not (crs.is_projected or crs.is_geographic):
+    if not (crs.is_projected or crs.is_geographic) or crs.ellipsoid is None or crs.datum is None:
         raise InputError(f"The CRS {crs.name!r} is not tied to the Earth. Give `crs=` (--crs).")
-    if _is_sinusoidal(crs) and abs(crs.ellipsoid.semi_minor_metre - 6371007.181) < 0.01:  # type: ignore[union-attr]
+    if _is_sinusoidal(crs) and abs(crs.ellipsoid.semi_minor_metre - 6371007.181) < 0.01:
         return SINUSOIDAL
+    # HLS names its ellipsoid, WGS84, but leaves the datum "unknown".
+    unknown = re.match("unknown|not.specified", crs.datum.name, re.IGNORECASE)
+    if unknown and crs.utm_zone and abs(crs.ellipsoid.semi_minor_metre - 6356752.314) < 0.01:
+        return f"EPSG:{(32600 if crs.utm_zone[-1] == 'N' else 32700) + int(crs.utm_zone[:-1])}"
     code = crs.to_epsg(min_confidence=90)
     return f"EPSG:{code}" if code else wkt
 

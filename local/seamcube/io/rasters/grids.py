@@ -78,7 +78,8 @@ def look_up(source: Grid, target: Grid, block: Window) -> Lookup | None:
     near = _span((y >= bottom) & (y <= top)), _span((x >= left) & (x <= right))
     if near[0] is None or near[1] is None:
         return None
-    x, y = reproject(*np.meshgrid(x[near[1]], y[near[0]]), target.crs, source.crs)
+    x, y = np.meshgrid(x[near[1]], y[near[0]])
+    x, y = reproject(x, y, target.crs, source.crs)
     rows, columns = source.cell_of(y, x)
     inside = (rows >= 0) & (columns >= 0)
     if not inside.any():
@@ -94,7 +95,12 @@ def common_grid(grids: Sequence[Grid], models: Sequence[Grid]) -> Grid | None:
     None if some lie beyond the reach of its projection.
     """
     counts, in_crs = Counter(models), Counter(grid.crs for grid in models)
-    model = max(counts, key=lambda it: (in_crs[it.crs], counts[it], it.crs, it.bounds, it.shape))
+
+    def claim(grid: Grid) -> tuple:
+        left, _, _, top = grid.bounds
+        return in_crs[grid.crs], counts[grid], grid.crs, top, -left, grid.shape
+
+    model = max(counts, key=claim)
     width, height = abs(model.transform.a), abs(model.transform.e)
     west, _, _, north = model.bounds
     bounds = np.array([bounds_in(grid, model.crs) for grid in set(grids)])

@@ -14,6 +14,8 @@ from seamcube.io.options import CorruptFileError
 from seamcube.io.rasters.grids import Grid, Window
 from seamcube.products.schema import Layer
 
+AQUA = "aqua"
+
 
 class Source(Protocol):
     """Where pixels come from. It pickles, and holds its file open only during `read`."""
@@ -39,7 +41,7 @@ class Band:
     @property
     def meaning(self) -> str:
         """The same for every spelling of one layer."""
-        return self.layer.name if self.layer else self.name
+        return self.layer.name if self.layer else self.name.lower()
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +50,7 @@ class Origin:
 
     day: np.datetime64 | None = None
     product: str | None = None
-    mentioned: str | None = None  # a product in a file or folder name, which may mislead
+    mentioned: str | None = None  # a product, or `AQUA`, in a file or folder name; it may mislead
     sensor: str | None = None
     scene: str | None = None  # tells apart the acquisitions of one day
     attrs: Mapping[str, str] = field(default_factory=dict)
@@ -70,11 +72,12 @@ Scene = tuple[Image, ...]  # the layers of one acquisition, which are never mixe
 @contextmanager
 def naming_damage(path: Path, *library_errors: type[Exception]) -> Iterator[None]:
     """Turn what a library raises on a damaged file into an error that names the file."""
+    faults: tuple[type[Exception], ...] = (OSError, ValueError, *library_errors)
     try:
         yield
     except InputError:
         raise
-    except (OSError, ValueError, *library_errors) as error:
+    except faults as error:
         raise CorruptFileError(path, str(error.__cause__ or error).rstrip(".")) from None
 
 

@@ -61,9 +61,9 @@ def with_angles(scene: Scene, options: ReadOptions) -> Scene:
     first = scene[0]
     found = _ID.search(first.source.path.name)
     has_angles = any(band.meaning == "sza" for image in scene for band in image.bands)
-    if found is None or has_angles or first.origin.product not in _PRODUCTS.values():
+    if found is None or has_angles:
         return scene
-    layers = [PRODUCTS[first.origin.product].layer(name.lower()) for name in ANGLE_LAYERS]
+    layers = [PRODUCTS[_PRODUCTS[found["number"]]].layer(name.lower()) for name in ANGLE_LAYERS]
     bands = tuple(Band(it.ee_name, it.ee_name, np.dtype("int16"), layer=it) for it in layers)
     for path in (first.source.path.with_name(f"{found[0]}_{suffix}") for suffix in _METADATA):
         with skipping_corrupt(options), naming_damage(path):

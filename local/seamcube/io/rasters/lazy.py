@@ -3,9 +3,11 @@
 import math
 import operator
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -38,16 +40,15 @@ Day = tuple[Scene, ...]
 def to_datasets(found: Sequence[Series], options: ReadOptions) -> list[xr.Dataset]:
     """One dataset a series. Series with cells of about one size share a grid."""
     cells = [min(finest_grid(scene).cell_metres for scene in each.scenes) for each in found]
-    datasets = []
-    for series, cell in zip(found, cells, strict=True):
-        peers = [
-            scene
-            for other, size in zip(found, cells, strict=True)
-            if 1 / _SIMILAR_CELLS < size / cell < _SIMILAR_CELLS
-            for scene in other.scenes
-        ]
-        datasets.append(_dataset(series, _grid(peers), options))
-    return datasets
+
+    @cache
+    def grid_for(cell: float) -> Grid:
+        similar = [1 / _SIMILAR_CELLS < other / cell < _SIMILAR_CELLS for other in cells]
+        return _grid([scene for each in compress(found, similar) for scene in each.scenes])
+
+    return [
+        _dataset(each, grid_for(cell), options) for each, cell in zip(found, cells, strict=True)
+    ]
 
 
 def _grid(scenes: list[Scene]) -> Grid:
@@ -95,26 +96,24 @@ def _dataset(series: Series, grid: Grid, options: ReadOptions) -> xr.Dataset:
 
 def _result_bands(series: Series) -> dict[str, Band]:
     """Each layer in a type that holds every file's values, with one fill."""
-    dtypes: dict[str, set[np.dtype]] = {meaning: set() for meaning in series.bands}
+    stored = defaultdict(set)
     for band in (band for scene in series.scenes for band in bands_of(scene)):
-        dtypes[band.meaning].add(band.dtype)
+        stored[band.meaning].add((band.dtype, band.fill))
     result = {}
     for meaning, band in series.bands.items():
-        dtype = np.result_type(*dtypes[meaning])
-        result[meaning] = replace(band, dtype=dtype, fill=_fill(band, dtype))
+        dtypes, fills = zip(*stored[meaning], strict=True)
+        dtype = np.result_type(*set(dtypes))
+        result[meaning] = replace(band, dtype=dtype, fill=_fill(band, dtype, set(fills)))
     return result
 
 
-def _fill(band: Band, dtype: np.dtype) -> Any:
+def _fill(band: Band, dtype: np.dtype, declared: set[float | None]) -> Any:
     if dtype.kind == "f":
         return dtype.type(np.nan)
+    # A fill that only some files declare, such as 0, may be a real value in the others.
+    agreed = band.fill if len(declared) == 1 else None
     limits = np.iinfo(dtype)
-    # A declared 0 is missing in its own file only: in the others it may be a value.
-    choices = (
-        band.fill or None,
-        *(band.layer.fill if band.layer else ()),
-        limits.min or limits.max,
-    )
+    choices = (agreed, *(band.layer.fill if band.layer else ()), limits.min or limits.max)
     return next(fill for each in choices if (fill := storable(each, dtype)) is not None)
 
 
@@ -149,7 +148,8 @@ def _blocks(layout: Layout, days: list[Day], token: str) -> da.Array:
         "x": tuple(part.stop - part.start for part in columns),
     }
     arguments: list[Any] = []
-    for axis, parts in zip(sizes, (runs, rows, columns), strict=True):
+    along: dict[str, Sequence[Any]] = {"t": runs, "y": rows, "x": columns}
+    for axis, parts in along.items():
         boxed = np.fromiter(parts, object, len(parts))
         arguments += [da.from_array(boxed, chunks=1, name=f"raster-{axis}-{token}"), axis]
     return da.blockwise(

@@ -4,19 +4,23 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
+from warnings import warn
 
 import numpy as np
 from numpy.typing import NDArray
 
+from seamcube.errors import InputWarning
 from seamcube.io.options import CorruptFileError, ReadOptions, skipping_corrupt
 from seamcube.io.rasters.grids import Grid, Lookup, Window, look_up
 from seamcube.io.rasters.images import Band, Image, Scene, Source
 from seamcube.model.stack import REFLECTANCE, Flag
-from seamcube.products.flags import flag_table
-from seamcube.products.recognition import is_numbered
+from seamcube.products.flags import flag_table, flags_at_fill
+from seamcube.products.recognition import OWN_ANGLES, is_numbered
 from seamcube.products.schema import Product
 
 Planes = dict[str, NDArray]  # by meaning
+
+_NEVER_ALL_ZERO = (*REFLECTANCE, "ndvi", "evi", *(f"{band}_iso" for band in REFLECTANCE))
 
 
 @dataclass(frozen=True)
@@ -114,14 +118,28 @@ def _shape(window: Window) -> tuple[int, int]:
 def _blank_zeros(planes: Planes, scene: Scene, layout: Layout) -> None:
     """With no nodata declared, Earth Engine writes gaps as 0. No surface is 0 in every band."""
     undeclared = {band.meaning for image in scene for band in image.bands if band.fill is None}
-    optical = [name for name in planes if name in REFLECTANCE or is_numbered(name)]
-    if len(optical) < 2 or not undeclared.issuperset(optical):
+    optical = [name for name in planes if name in _NEVER_ALL_ZERO or is_numbered(name)]
+    if not optical or not undeclared.issuperset(optical):
         return
-    dark = _all([planes[name] == 0 for name in optical])
-    if dark.any():
+    witnesses = optical if len(optical) > 1 or "sza" not in planes else [*optical, "sza"]
+    dark = _all([planes[name] == 0 for name in witnesses])
+    if len(witnesses) == 1:
+        _warn_of_zeros(dark, scene)
+    elif dark.any():
         empty = _all([dark, *(plane == 0 for plane in planes.values())])
         for name, plane in planes.items():
             plane[dark if name in optical else empty] = layout.bands[name].fill
+
+
+def _warn_of_zeros(zero: NDArray[np.bool_], scene: Scene) -> None:
+    """One band alone cannot show whether its zeros are gaps."""
+    if np.count_nonzero(zero) >= max(20, zero.size / 20):
+        warn(
+            f"Files in {scene[0].source.path.parent} declare no nodata, and many of their pixels "
+            "are exactly 0. If those are gaps, say so with `nodata=0` (--nodata 0).",
+            InputWarning,
+            stacklevel=2,
+        )
 
 
 def _rank(planes: Planes, layout: Layout) -> NDArray[np.uint8]:
@@ -143,19 +161,20 @@ def _holds_data(plane: NDArray, band: Band) -> NDArray[np.bool_]:
 def _is_value(band: Band) -> bool:
     if band.layer:
         return band.layer.kind in ("band", "class")
-    return band.name not in ("flags", "day_offset", "sza", "vza", "raa", "saa", "vaa")
+    return band.name not in ("flags", "day_offset", *OWN_ANGLES)
 
 
 def _flags(planes: Planes, held: Planes, layout: Layout) -> NDArray[np.uint8]:
-    product = layout.product
+    def words(name: str) -> NDArray[np.uint16]:
+        return np.where(held[name], planes[name], 0).astype(np.int64).astype(np.uint16)
+
+    if "flags" in planes:
+        return np.where(held["flags"], words("flags"), Flag.UNUSABLE).astype(np.uint8)
     flags = np.zeros(next(iter(planes.values())).shape, np.uint8)
-    for name, band in layout.bands.items():
-        if name == "flags" or (product and band.layer and band.layer.kind == "qa"):
-            words = np.where(held[name], planes[name], 0).astype(np.int64) & 0xFFFF
-            own = name == "flags" or product is None
-            flags |= words.astype(np.uint8) if own else flag_table(product, name)[words]  # type: ignore[arg-type]
-            if own or name in product.cloud_layers:  # type: ignore[union-attr]
-                flags[~held[name]] |= np.uint8(Flag.UNUSABLE)
+    if product := layout.product:
+        for name in {layer.name for layer in product.layers_of("qa")} & planes.keys():
+            at_fill = np.uint8(flags_at_fill(product, name))
+            flags |= np.where(held[name], flag_table(product, name)[words(name)], at_fill)
     return flags
 
 

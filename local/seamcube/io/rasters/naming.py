@@ -13,7 +13,7 @@ from seamcube.errors import InputError
 from seamcube.io.dates import date_in_name
 from seamcube.io.rasters import landsat
 from seamcube.io.rasters.geotiff import Header
-from seamcube.io.rasters.images import Band, Image, Origin
+from seamcube.io.rasters.images import AQUA, Band, Image, Origin
 from seamcube.products.recognition import (
     OWN_ANGLES,
     OWN_BANDS,
@@ -73,9 +73,6 @@ def _origin(header: Header) -> Origin:
         day=_tagged_day(tags) or _day_in_path(stem, folders, mentioned),
         product=product,
         mentioned=mentioned,
-        sensor="aqua"
-        if re.search(r"(?<![a-z])aqua(?![a-z])", f"{stem} {folders[0]}", re.I)
-        else None,
         scene=scene or _scene_in(stem),
         attrs=tags if "seamcube_format" in tags else {},
     )
@@ -94,6 +91,9 @@ def _relabelled(origin: Origin, label: str) -> Origin:
 @lru_cache(maxsize=1024)
 def _mention(text: str) -> str | None:
     product = product_in_text(text)
+    platforms = set(re.findall(r"(?<![a-z])(terra|aqua)(?![a-z])", text.lower()))
+    if product is None and platforms == {"aqua"}:
+        return AQUA  # its layers have the same names as Terra's
     return product.name if product else unread_product_in(text)
 
 
@@ -148,7 +148,7 @@ def _named(header: Header, user_names: frozenset[str]) -> tuple[Band, ...]:
 
 
 def _distinct(bands: list[Band], path: Path) -> tuple[Band, ...]:
-    if len({band.name for band in bands}) < len(bands):
+    if len({band.meaning for band in bands}) < len(bands):
         raise InputError(f"{path} has two bands of one name and date. Give each its own name.")
     return tuple(bands)
 

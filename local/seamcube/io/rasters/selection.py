@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from seamcube.errors import InputError
 from seamcube.io.options import ReadOptions
-from seamcube.io.rasters.images import Band, Image, storable
+from seamcube.io.rasters.images import AQUA, Band, Image, storable
 from seamcube.io.rasters.naming import OWN_LAYERS
-from seamcube.products.recognition import match_layers, recognise
+from seamcube.products.recognition import is_numbered, match_layers, recognise, unread_product_in
 from seamcube.products.schema import Layer, Product, fold
 from seamcube.products.table import PRODUCTS, get_product
 
@@ -41,10 +41,15 @@ def _select_group(images: list[Image], options: ReadOptions) -> Iterator[Image]:
     product = get_product(options.product) if options.product else PRODUCTS.get(stated or "")
     layers = _layers(product, names) if product else {}
     asked = user_names(options)
-    wanted = {name for name in names if name in layers or name in OWN_LAYERS or fold(name) in asked}
+    wanted = {
+        name
+        for name in names
+        if name in layers or name.lower() in OWN_LAYERS or fold(name) in asked
+    }
     # A list of names goes by position, and with no layer known there is nothing to choose by.
     keep_all = not layers or isinstance(options.bands, Sequence)
     for image in images:
+        _require_unstretched(image, options)
         bands = tuple(
             _tied(band, layers.get(band.name), options)
             for band in image.bands
@@ -60,15 +65,25 @@ def _stated_product(image: Image, names: list[str]) -> str | None:
         with suppress(InputError):
             return get_product(origin.product).name
         return origin.product
-    if origin.mentioned and origin.mentioned not in PRODUCTS:
-        return origin.mentioned if origin.mentioned in image.source.path.name.upper() else None
+    if unread := unread_product_in(image.source.path.name):
+        return unread
     try:
         product = recognise(names, [origin.mentioned or ""])
     except InputError:  # the user's options may yet settle it, when the layers are decoded
         return None
-    if product and origin.sensor == "aqua" and not origin.mentioned:
+    if product and origin.mentioned == AQUA:
         return product.name.replace("MOD", "MYD")
     return product.name if product else None
+
+
+def _require_unstretched(image: Image, options: ReadOptions) -> None:
+    """Three or more numbered 8-bit bands are a picture, whatever sensor they came from."""
+    shown = [it for it in image.bands if is_numbered(it.name) and it.dtype.itemsize == 1]
+    if len(shown) >= 3 and not (options.scale or shown[0].scale):
+        raise InputError(
+            f"{image.source.path} was stretched to 8 bits for display, and is no longer "
+            "reflectance. Export it again without scaling it to bytes."
+        )
 
 
 def _layers(product: Product, names: list[str]) -> dict[str, Layer]:
