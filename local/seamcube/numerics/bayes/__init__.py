@@ -1,0 +1,1 @@
+"""The compiled parts of the default method. All work on blocks, as `blocks` describes."""
