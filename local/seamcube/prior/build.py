@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -84,13 +83,10 @@ def _bands(brdf: xr.Dataset) -> list[str]:
 
 
 def _prepared(brdf: xr.Dataset) -> xr.Dataset:
-    """Each year's date nearest to each slot's day, with its `slot`."""
+    """The dates to read, each with its `slot`."""
     grid.require_position(brdf)
-    dates = pd.DatetimeIndex(brdf["time"].values)
-    apart = abs(dates.dayofyear.to_numpy()[:, None] - np.array(SLOT_DAYS))
-    table = pd.DataFrame({"year": dates.year, "slot": apart.argmin(1), "apart": apart.min(1)})
-    nearest = table.groupby(["year", "slot"])["apart"].idxmin().to_numpy()
-    return brdf.assign_coords(slot=("time", table["slot"])).isel(time=nearest)
+    chosen, slots = layout.slot_dates(brdf["time"].values)
+    return brdf.isel(time=chosen).assign_coords(slot=("time", slots))
 
 
 def _windows(lat: np.ndarray, lon: np.ndarray) -> Integers:

@@ -17,6 +17,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
@@ -52,6 +53,15 @@ def window(cell: int) -> slice:
     """The global MODIS rows (or columns) that feed a row (or column) of cells."""
     start = cell * CELL_PIXELS - (WINDOW_PIXELS - CELL_PIXELS) // 2
     return slice(start, start + WINDOW_PIXELS)
+
+
+def slot_dates(times: ArrayLike) -> tuple[Integers, Integers]:
+    """The indices of each year's times nearest to `SLOT_DAYS`, and their slots."""
+    dates = pd.DatetimeIndex(np.asarray(times))
+    apart = abs(dates.dayofyear.to_numpy()[:, None] - np.array(SLOT_DAYS))
+    table = pd.DataFrame({"year": dates.year, "slot": apart.argmin(1), "apart": apart.min(1)})
+    chosen = table.groupby(["year", "slot"])["apart"].idxmin().to_numpy(np.int64)
+    return chosen, table["slot"].to_numpy()[chosen]
 
 
 def modis_pixels(lat: ArrayLike, lon: ArrayLike) -> tuple[Integers, Integers]:
