@@ -53,6 +53,7 @@ nav:
       - Earth Engine: earth-engine.md
       - Priors: priors.md
       - The cube and its QA: cube.md
+      - Indices and albedo: derived.md
       - Large jobs: batch.md
       - Validation: validation.md
   - Reference:

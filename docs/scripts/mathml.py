@@ -1,4 +1,4 @@
-"""A MkDocs hook that sets equations as MathML, so that the manual needs no script from elsewhere."""
+"""A MkDocs hook that sets equations as MathML, so that the manual loads no outside script."""
 
 import html
 import re

@@ -23,6 +23,7 @@ _HOMES = {
     "save": "seamcube.batch.saving",
     "validate": "seamcube.validation.scoring",
 }
+_MODULES = ("derived", "plot", "qa", "simulate")
 
 __all__ = [
     "InputError",
@@ -38,10 +39,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'seamcube' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *_MODULES]

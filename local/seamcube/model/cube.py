@@ -12,7 +12,7 @@ from seamcube._version import __version__
 from seamcube.errors import InputError
 from seamcube.model import qa
 from seamcube.model.grid import space_coords
-from seamcube.model.stack import REFLECTANCE, day_dates, day_numbers, valid_range
+from seamcube.model.stack import REFLECTANCE, day_dates, day_numbers, space_dims, valid_range
 
 CUBE_FORMAT_VERSION = 1
 _MOST_DAYS = 100 * 366
@@ -52,7 +52,12 @@ def band_attributes(band: str) -> dict[str, Any]:
 def cube_frame(like: xr.Dataset, days: NDArray[np.int32], attrs: dict[str, Any]) -> xr.Dataset:
     """A cube with no variables yet: the pixels of `like`, the days, and what every cube records."""
     time = xr.Variable("time", day_dates(days), {"standard_name": "time", "axis": "T"})
-    frame = xr.Dataset(coords={"time": time, **space_coords(like)}).drop_encoding().compute()
+    numbered = {dim: np.arange(like.sizes[dim]) for dim in space_dims(like)}
+    frame = (
+        xr.Dataset(coords={"time": time, **numbered, **space_coords(like)})
+        .drop_encoding()
+        .compute()
+    )
     return frame.assign_attrs(
         Conventions="CF-1.10",
         seamcube_format="cube",

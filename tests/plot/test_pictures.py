@@ -1,0 +1,64 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from PIL import Image
+
+import seamcube
+from seamcube import InputError, plot, qa, simulate
+from seamcube.model.stack import Flag
+
+
+@pytest.fixture(scope="module")
+def pair():
+    stack = simulate.scene((12, 16)).stack
+    yield stack, seamcube.reconstruct(stack)
+    plt.close("all")
+
+
+def test_a_series_shows_every_usable_observation_once(pair):
+    stack, cube = pair
+    [ax] = plot.series(stack, cube.isel(x=slice(2, None)), "red", pixel=(3, 4)).axes
+    line, *points = (each.get_ydata() for each in ax.lines)
+    seen = stack.isel(y=3, x=6)
+    usable = seen.red[seen["flags"] & Flag.UNUSABLE == 0]
+    np.testing.assert_array_equal(line, cube.red[:, 3, 6])
+    np.testing.assert_array_equal(np.sort(np.concatenate(points)), np.sort(usable))
+    assert {"2 sigma", "snow", "observed"} <= set(ax.get_legend_handles_labels()[1])
+    assert "simulated" in ax.get_title("left")
+
+
+def test_a_site_name_is_not_read_as_a_formula():
+    time = xr.date_range("2021-01-01", periods=60)
+    stack = xr.Dataset(
+        {"ndvi": (("time", "site"), np.full((60, 1), 0.5))}, {"time": time, "site": [r"$\x$"]}
+    )
+    figure = plot.series(stack, seamcube.reconstruct(stack))
+    figure.canvas.draw()
+    assert figure.axes[0].get_title("left").startswith(r"\$\x\$")
+    with pytest.raises(InputError, match="no map"):
+        plot.before_after(stack, stack, "2021-01-05")
+
+
+def test_before_is_cloudy_and_after_is_not(pair):
+    stack, cube = pair
+    cloudiest = stack.blue.sel(time="2021-07").mean(("y", "x")).idxmax()
+    before, after = (
+        ax.images[0].get_array() for ax in plot.before_after(stack, cube, cloudiest).axes
+    )
+    assert before.shape == after.shape == (12, 16, 3)
+    assert before.mean() > 0.9 > 0.5 > after.mean()
+
+
+def test_the_source_map_lists_the_days_sources(pair):
+    legend = plot.sources(pair[1], "2021-06-01").axes[0].get_legend()
+    wanted = np.unique(qa.source_of(pair[1].qa.sel(time="2021-06-01")))
+    assert [qa.Source[each.get_text().split()[0].upper()] for each in legend.texts] == list(wanted)
+    with pytest.raises(InputError, match="has no 2022-06-01"):
+        plot.sources(pair[1], "2022-06-01")
+
+
+def test_an_animation_has_a_frame_a_day(pair, tmp_path):
+    plot.animate(pair[0].thin(time=2), pair[1].isel(time=slice(150, 154)), tmp_path / "a.gif")
+    with Image.open(tmp_path / "a.gif") as animation:
+        assert animation.n_frames == 4
