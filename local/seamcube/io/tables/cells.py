@@ -27,6 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# For the bytes that are not UTF-8.
+_AS_WINDOWS = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 60  # lines
 _BATCH = 50_000
@@ -62,9 +64,9 @@ def decode_text(data: bytes, path: Path) -> tuple[str, bool]:
     except UnicodeDecodeError as error:
         if encoding != "utf-8-sig":
             raise CorruptFileError(path, error.reason) from error
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        text, guessed = data.decode(encoding, "surrogateescape").translate(_AS_WINDOWS), True
     text = text.rstrip("\x1a").replace("\ufeff", "")
-    if "\0" in text[:1000]:
+    if len(re.findall("[\0-\x08\x0e-\x1a]", text[:1000])) > len(text[:1000]) / 50:
         raise InputError(
             "It is no table, NetCDF, Zarr, GeoTIFF or HDF file. Convert it to one of those."
         )

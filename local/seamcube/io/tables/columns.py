@@ -1,7 +1,9 @@
 """Which columns of a table say when, where and by which sensor each row was observed."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,6 +37,9 @@ LABELS = frozenset(
 
 _NUMBER = r"([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)"
 _POINT = rf"(?:coordinates\W*?\[|(?i:point)\s*\()\s*{_NUMBER}[\s,;]+{_NUMBER}\s*[\])]"
+_INSTRUMENTS = {"tm": "LT05", "etm": "LE07", "oli": "LC08", "olitirs": "LC08", "oli2": "LC09"}
+_PRODUCT_IN_ID = r"(L[CET]0\d|M[OY]D\d\d[A-Z\d]+)"
+_SUMMARY = r"(?i)(grand )?(totals?|sum|mean|average|median|min|max):?"
 _FLUXNET_SITE = re.compile(r"(?<![A-Za-z])[A-Z]{2}-[A-Za-z0-9]{3}(?![A-Za-z0-9])")
 _YEAR_IN_NAME = re.compile(r"(?<![\dA-Za-z])(19[7-9]\d|20\d\d)(?!\d)")
 
@@ -80,7 +85,9 @@ def row_places(cells: pd.DataFrame, file_name: str) -> pd.DataFrame:
         several = spread.max(axis=1).between(1e-4, 0.5)
         names = names.mask(several, names + " " + _place_names(places)) if several.any() else names
     tower = _FLUXNET_SITE.search(file_name)
-    places["site"] = names if names is not None else tower[0] if tower else UNNAMED
+    places["site"] = tower[0] if tower else UNNAMED
+    if names is not None:
+        places["site"] = _by_value(names.astype("string"), lambda each: each.str.normalize("NFC"))
     if (igbp := column(cells, _IGBP)) is not None:
         places["igbp"] = igbp.mask(is_missing(igbp))
     return places
@@ -88,25 +95,40 @@ def row_places(cells: pd.DataFrame, file_name: str) -> pd.DataFrame:
 
 def row_platforms(cells: pd.DataFrame) -> pd.Series:
     """Each row's product or sensor, where a column tells them apart; else empty text."""
+    doubts = []
     for spelling in (*_PLATFORM, *_IMAGE):
-        if (found := column(cells, [spelling])) is None:
+        if (given := column(cells, [spelling])) is None:
             continue
-        if spelling in _IMAGE:
-            found = found.str.extract(r"(L[CET]0\d|M[OY]D\d\d[A-Z\d]+)", expand=False).fillna("")
-        labels = {text: _platform(text) for text in found.unique()}
-        if all(labels.values()):
-            return found.map(labels)
-        if spelling in _PLATFORM and len(labels) > 1 and column(cells, _PLATFORM[3:]) is None:
-            unknown = next(text for text, label in labels.items() if not label)
-            raise InputError(
-                f"Unknown {spelling} {unknown!r}. Write a product's name, or one of "
-                f"{', '.join(SENSORS)}."
-            )
+        found = given.str.extract(_PRODUCT_IN_ID)[0].fillna("") if spelling in _IMAGE else given
+        labels = found.map({text: _platform(text) for text in found.unique()})
+        if (labels != "").all():
+            return labels
+        if found.nunique() > 1:
+            doubts.append(given[labels == ""])
+    if doubts:
+        raise InputError(
+            f"Line {doubts[0].index[0]}: {doubts[0].iloc[0][:40]!r} in {doubts[0].name} names no "
+            f"sensor, and the rows differ. Write a product's name, or one of {', '.join(SENSORS)}."
+        )
     return pd.Series("", index=cells.index)
+
+
+def without_notes(cells: pd.DataFrame) -> pd.DataFrame:
+    """Without undated rows of units, remarks or totals. Undated values are an error, later."""
+    dated = [name for name in cells if fold(name) in (*_DATE, *_YEAR, *_DAY_OF_YEAR[:1])]
+    undated = cells
+    for name in dated:
+        undated = undated[~undated[name].str.contains(r"\d")]
+    if len(undated) in (0, len(cells)):
+        return cells
+    measured = undated.apply(lambda each: each.str.fullmatch(r"[-+]?[\d.,]*\d")).any(axis=1)
+    summary = undated.apply(lambda each: each.str.fullmatch(_SUMMARY)).any(axis=1)
+    return cells.drop(undated.index[summary | ~measured])
 
 
 def _platform(text: str) -> str:
     text = re.sub(r"(?i)^(landsat)\W*(\d)$", r"\1_\2", text)
+    text = _INSTRUMENTS.get(fold(text), text)
     if fold(text) in SENSORS:
         return fold(text)
     product = product_in_text(text)
@@ -138,7 +160,7 @@ def _whole(cells: pd.Series) -> np.ndarray:
 
 
 def _full_years(cells: pd.Series) -> np.ndarray:
-    years = _whole(cells)
+    years = _whole(cells.str.replace(r"^([12])[.,](\d{3})$", r"\1\2", regex=True))
     return np.where((years >= 0) & (years < 100), years + np.where(years < 70, 2000, 1900), years)
 
 
@@ -152,18 +174,31 @@ def _only_year(file_name: str, options: ReadOptions) -> int:
 def _positions(cells: pd.DataFrame) -> pd.DataFrame:
     lat, lon, geometry = (column(cells, names) for names in (_LAT, _LON, _GEOMETRY))
     if (lat is None or lon is None) and geometry is not None:
-        point = geometry.str.extract(_POINT).fillna("")
+        # Its commas may have spread the point over the next columns.
+        after = cells.columns.get_loc(geometry.name) + 1
+        for name in cells.columns[after : after + 2]:
+            geometry = geometry + "," + cells[name]
+        point = _by_value(geometry, lambda each: each.str.extract(_POINT).fillna(""))
         lon, lat = (point[0], point[1]) if (point[0] != "").any() else (None, None)
     if lat is None or lon is None:
         return pd.DataFrame(index=cells.index)
-    degrees = pd.DataFrame({"lat": _signed(lat, "NS"), "lon": _signed(lon, "EW")})
-    # No position has thousands, so a comma in one is a decimal mark.
-    places = parse_numbers(degrees.apply(lambda each: each.str.replace(",", ".")), mark=".")
+    degrees = {
+        "lat": _by_value(lat, partial(_signed, sides="NS")),
+        "lon": _by_value(lon, partial(_signed, sides="EW")),
+    }
+    places = parse_numbers(pd.DataFrame(degrees), mark=".")
     check_positions(places["lat"], places["lon"])
     return places
 
 
+def _by_value(cells: pd.Series, function: Callable[[pd.Series], Any]) -> Any:
+    """`function(cells)`, worked out once for each distinct cell."""
+    codes, unique = cells.factorize()
+    return function(pd.Series(unique)).take(codes).set_axis(cells.index)
+
+
 def _signed(cells: pd.Series, sides: str) -> pd.Series:
+    cells = cells.str.replace(",", ".")  # no position has thousands
     cells = cells.str.replace(rf"^([\d.,]+)\s*\xb0?\s*{sides[1]}$", r"-\1", regex=True)
     return cells.str.replace(rf"([\d.,])\s*\xb0?\s*{sides[0]}?$", r"\1", regex=True)
 
@@ -181,7 +216,7 @@ def _site_names(cells: pd.DataFrame, places: pd.DataFrame) -> pd.Series | None:
         # A spreadsheet keeps text from running as a formula with a leading apostrophe.
         return named.str.replace(r"^'([-=+@\t'])", r"\1", regex=True)
     found = [each for name in _MAYBE_SITE if (each := column(cells, [name])) is not None]
-    found.sort(key=lambda each: bool(each.str.isdecimal().all()))
+    found.sort(key=lambda each: bool(each.str.fullmatch(r"[\d.,]*").all()))
     return next((each for each in found if _names_sites(each, places)), None)
 
 
@@ -191,5 +226,5 @@ def _names_sites(names: pd.Series, places: pd.DataFrame) -> bool:
         return False
     if "lat" not in places:
         return names.nunique() <= len(names) / 2
-    pairs = places.assign(name=names).drop_duplicates()
-    return len(pairs) == names.nunique() == len(places.drop_duplicates())
+    pairs = places.assign(name=names).dropna().drop_duplicates()
+    return len(pairs) == names.nunique() == len(places.dropna().drop_duplicates())

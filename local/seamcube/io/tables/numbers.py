@@ -19,18 +19,33 @@ def is_missing(cells: pd.Series) -> pd.Series:
 
 
 def parse_numbers(cells: pd.DataFrame, mark: str | None = None) -> pd.DataFrame:
-    """Each column as float64. What a comma or a point means is settled by the column or table."""
-    columns = {name: _tidy(cells[name]) for name in cells}
-    marks = {name: mark or _decimal_mark(column) for name, column in columns.items()}
+    """Each column as float64. `mark` is the decimal mark of columns that do not show their own."""
+    columns = {name: _tidy(cells[name].drop_duplicates()) for name in cells}
+    marks = {name: _decimal_mark(column) for name, column in columns.items()}
     shown = set(marks.values()) - {None}
-    shared = shown.pop() if len(shown) == 1 else None
-    parsed = {name: _floats(name, each, marks[name] or shared) for name, each in columns.items()}
+    shared = shown.pop() if len(shown) == 1 else mark
+    parsed = {}
+    for name, column in columns.items():
+        numbers = _floats(name, column, marks[name] or shared)
+        parsed[name] = cells[name].map(numbers.set_axis(cells[name][numbers.index]))
     return pd.DataFrame(parsed, index=cells.index, dtype=float)
 
 
+def usual_mark(cells: pd.DataFrame) -> str | None:
+    """The one decimal mark that the first rows of a table show, in any column."""
+    first = pd.Series(cells.head(200).to_numpy().ravel(), dtype="string")
+    decimals = first[first.str.fullmatch(r"-?\d+[.,]\d+")]
+    clear = decimals[~_grouped(decimals, ".") & ~_grouped(decimals, ",")]
+    shown = [mark for mark in ".," if clear.str.contains(mark, regex=False).any()]
+    return shown[0] if len(shown) == 1 else None
+
+
 def _tidy(cells: pd.Series) -> pd.Series:
-    cells = cells[~is_missing(cells)].str.replace("\u2212", "-").str.lstrip("'")
-    spaced = cells.str.fullmatch("[-+]?\\d{1,3}([ '\u00a0\u202f\u2019]\\d{3})+([.,]\\d+)?")
+    cells = cells[~is_missing(cells)]
+    if not cells.str.contains("[^-0-9.,]").any():
+        return cells
+    cells = cells.str.normalize("NFKC").str.replace("\u2212", "-").str.lstrip("'")
+    spaced = cells.str.fullmatch("[-+]?\\d{1,3}([ '\u2019]\\d{3})+([.,]\\d+)?")
     return cells.mask(spaced, cells[spaced].str.replace(r"[^-\d.,]", "", regex=True))
 
 

@@ -1,7 +1,9 @@
 """A table of observations as raw datasets on (time, site), one for each product or sensor."""
 
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from warnings import warn
@@ -15,13 +17,25 @@ from seamcube.io.options import ReadOptions
 from seamcube.io.sites import UNNAMED, pivot, site_coords, site_table
 from seamcube.io.tables import cells as files
 from seamcube.io.tables import columns, dialects
-from seamcube.io.tables.numbers import is_missing, parse_numbers
+from seamcube.io.tables.numbers import parse_numbers, usual_mark
 from seamcube.model.stack import SENSORS
 from seamcube.products.recognition import OWN_ANGLES, OWN_BANDS, product_in_text
 from seamcube.products.schema import Product, fold
 from seamcube.products.table import PRODUCTS
 
 _APPEEARS_PREFIX = re.compile(r"([A-Z][A-Z0-9]{5,8})_\d{3}_")
+
+
+@dataclass(frozen=True)
+class _Section:
+    """The rows and columns of one product or sensor."""
+
+    lines: pd.Index
+    names: list[str]
+    values: list[str]  # those of `names` that are read
+    product: Product | None
+    platform: str
+    scaled: bool  # AppEEARS scales its tables' values, though not their fills
 
 
 def read_table(path: Path, options: ReadOptions) -> list[xr.Dataset]:
@@ -68,23 +82,50 @@ def _named_after_sheet(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def _datasets(cells: pd.DataFrame, hints: list[str], options: ReadOptions) -> list[xr.Dataset]:
-    cells = _renamed(dialects.rearranged(_with_distinct_names(cells)), options)
+    cells = _renamed(_with_distinct_names(cells), options)
+    cells = dialects.rearranged(columns.without_notes(cells))
+    sections = list(_sections(cells, hints, options))
+    # Dates and decimal marks are settled by the whole table, before it is split.
+    wanted = list(dict.fromkeys(name for each in sections for name in each.values))
+    rows = columns.row_places(cells, hints[0])
+    times = columns.row_times(cells, hints[0], options)
+    if times is None and ("igbp" in rows or {"landcover", "lctype1"} & set(map(fold, wanted))):
+        return [_site_list(rows, parse_numbers(cells[wanted]))]
+    if times is None:
+        raise InputError(
+            f"It has no dates: its columns are {fields.listed(cells)}. Observations need a "
+            "`date` column, or year, month and day; name yours with --band time=NAME."
+        )
+    if not wanted:
+        raise fields.nothing_to_read(sections[0].names, sections[0].product, hints[0])
+    numbers = parse_numbers(cells[wanted], usual_mark(cells))
+    rows = pd.concat([rows.assign(time=times), numbers], axis=1)
+    return [_dataset(rows.loc[each.lines], each) for each in sections if each.values]
+
+
+def _sections(cells: pd.DataFrame, hints: list[str], options: ReadOptions) -> Iterator[_Section]:
     names = [name for name in cells if fold(name) not in columns.LABELS - {"dayofyear"}]
     prefixes = {match[1] for name in names if (match := _APPEEARS_PREFIX.match(name))}
-    datasets = []
-    for prefix in sorted(prefixes) or [""]:
+    platforms = columns.row_platforms(cells)
+    for prefix, platform in itertools.product(sorted(prefixes) or [""], sorted(platforms.unique())):
         own = [name for name in names if name.startswith(prefix)]
-        for platform, rows in cells.groupby(columns.row_platforms(cells)):
-            product = _product(own, prefix, str(platform), hints, options)
-            dataset = _dataset(rows, own, product, hints[0], options)
-            if product and fields.is_raw(product, own) and "time" in dataset.dims:
-                dataset.attrs["product"] = product.name
-            if platform in SENSORS and "time" in dataset.dims:
-                dataset.coords["sensor"] = ("time", [platform] * dataset.sizes["time"])
-            for variable in dataset.data_vars.values() if prefix else ():
-                variable.attrs["physical"] = True  # AppEEARS scales values, but not fills
-            datasets.append(dataset)
-    return datasets
+        product = _product(own, prefix, platform, hints, options)
+        lines, values = cells.index[platforms == platform], _value_columns(own, product, options)
+        yield _Section(lines, own, values, product, platform, scaled=bool(prefix))
+
+
+def _dataset(rows: pd.DataFrame, section: _Section) -> xr.Dataset:
+    _require_told_apart(rows, section.product)
+    _require_one_numbering(rows, section)
+    dataset = pivot(rows, section.values)
+    if section.product and (section.platform or fields.is_raw(section.product, section.names)):
+        dataset.attrs["product"] = section.product.name
+    sensor = PRODUCTS[section.platform].sensor if section.platform in PRODUCTS else section.platform
+    if sensor:
+        dataset.coords["sensor"] = ("time", [sensor] * dataset.sizes["time"])
+    for variable in dataset.data_vars.values() if section.scaled else ():
+        variable.attrs["physical"] = True
+    return dataset
 
 
 def _product(
@@ -94,37 +135,10 @@ def _product(
     if platform not in SENSORS:
         return fields.identify(names, platform or prefix, hints, options)
     its_own = [each for each in PRODUCTS.values() if each.sensor == platform]
-    fitting = [each for each in its_own if fields.is_raw(each, names)]
+    telling = [name for name in names if name.lower() not in (*OWN_BANDS, *OWN_ANGLES, "qa")]
+    fitting = [each for each in its_own if fields.is_raw(each, telling)]
     best = max(fitting, key=lambda each: len(fields.known_layers(each, names)), default=None)
-    return best or fields.identify(names, prefix, hints, options)
-
-
-def _dataset(
-    cells: pd.DataFrame,
-    names: list[str],
-    product: Product | None,
-    file_name: str,
-    options: ReadOptions,
-) -> xr.Dataset:
-    wanted = _value_columns(names, product, options)
-    rows = columns.row_places(cells, file_name)
-    blank = cells[wanted].apply(is_missing).all(axis=1) if wanted else False
-    if wanted and not blank.all():  # notes below a table have neither values nor dates
-        noted = blank & ~cells.apply(lambda each: each.str.contains(r"\d{4}")).any(axis=1)
-        cells, rows = cells[~noted], rows[~noted]
-    times = columns.row_times(cells, file_name, options)
-    if times is None and ("igbp" in rows or "land_cover" in map(str.lower, wanted)):
-        return _site_list(rows, parse_numbers(cells[wanted]))
-    if times is None:
-        raise InputError(
-            f"It has no dates: its columns are {fields.listed(cells)}. Observations need a "
-            "`date` column, or year, month and day; name yours with --band time=NAME."
-        )
-    if not wanted:
-        raise fields.nothing_to_read(names, product, file_name)
-    rows = pd.concat([rows.assign(time=times), parse_numbers(cells[wanted])], axis=1)
-    _require_told_apart(rows, product)
-    return pivot(rows, wanted)
+    return fields.identify(names, best.name if best else prefix, hints, options)
 
 
 def _value_columns(names: list[str], product: Product | None, options: ReadOptions) -> list[str]:
@@ -158,6 +172,18 @@ def _require_told_apart(rows: pd.DataFrame, product: Product | None) -> None:
             "Most dates have several rows, and no column tells them apart. Add a `site` or "
             "`sensor` column, or name yours with --band site=NAME."
         )
+
+
+def _require_one_numbering(rows: pd.DataFrame, section: _Section) -> None:
+    """Before Landsat 8 there is no SR_B6, and the other numbers mean other bands."""
+    names = {fold(name): name for name in section.values}
+    if not section.platform and {"srb6", "srb7"} <= set(names):
+        older = rows[names["srb6"]].isna() & rows[names["srb7"]].notna()
+        if older.any():
+            raise InputError(
+                f"Line {older.idxmax()} lacks SR_B6, so it seems to be Landsat 4, 5 or 7, whose "
+                "bands are numbered otherwise. Add SPACECRAFT_ID or LANDSAT_PRODUCT_ID."
+            )
 
 
 def _with_distinct_names(cells: pd.DataFrame) -> pd.DataFrame:
