@@ -22,6 +22,7 @@ from seamcube.model.stack import (
 )
 from seamcube.numerics.brdf import kernels
 from seamcube.numerics.lanes import WIDTH
+from seamcube.numerics.placement import place_by_day
 from seamcube.numerics.sun import nadir_geometry
 from seamcube.progress import Advance, ignore
 
@@ -87,16 +88,12 @@ class Strip:
         wanted = self.nadir_geometry(self.target.days)
         if self.target.geometry == "nadir" or self.angles is None:
             return wanted
-        rows = np.flatnonzero(self.sensors == self.target.sensor)
-        days = self.days[rows, None] + (0 if self.day_offset is None else self.day_offset[rows])
-        slots = np.searchsorted(self.target.days, days).clip(max=self.target.days.size - 1)
-        known = (self.target.days[slots] == days) & np.isfinite(seen.k_vol[rows])
-        # Backwards, so that the first of a day's observations is written last.
-        row, pixel = (each[::-1] for each in np.nonzero(known))
-        source = rows[row] * self.lat.size + pixel
-        place = np.broadcast_to(slots, known.shape)[row, pixel] * self.lat.size + pixel
+        first = int(self.target.days[0])
+        slots = np.full(self.target.days[-1] - first + 1, -1, np.int32)
+        slots[self.target.days - first] = np.arange(self.target.days.size)
+        known = np.isfinite(seen.k_vol) & (self.sensors == self.target.sensor)[:, None]
         for into, observed in zip(wanted, seen, strict=True):
-            into.put(place, observed.take(source))
+            place_by_day(observed, known, self.days, self.day_offset, slots, first, into)
         return wanted
 
     def by_band(self, array: np.ndarray, suffix: str = "") -> Arrays:
