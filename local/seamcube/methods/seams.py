@@ -9,7 +9,8 @@ value at other angles, and a method that smooths its observations is matched as 
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -31,6 +32,17 @@ _SOLVER_BYTES = 400  # a pixel, for each day in hand
 
 Mask = NDArray[np.bool_]
 Fill = Callable[[Scene], Arrays]
+
+
+class _Image(NamedTuple):
+    """One day of the stack."""
+
+    day: int
+    rows: slice
+    gaps: Mask  # (band, y, x), without the pixels that are never clear
+    probed: Mask  # (band, y, x)
+    wholly_probed: Mask  # (y, x): in every band that is clear
+    partly_clear: Mask  # (y, x): in any band
 
 
 def with_seams(plan: Plan, stack: xr.Dataset, request: Request, reach: int = REACH) -> Plan:
@@ -98,49 +110,55 @@ def add_correction(
 
 def _fill_and_edit(fill: Fill, reach: int, scene: Scene) -> Arrays:
     part = replace(scene, advance=lambda done: scene.advance(done * (1 - _EDITING_SHARE) / 2))
-    bands, served = band_names(scene.stack), image_days(scene)
-    thinned, masks = _without_probes(scene.stack)
-    blind = fill(replace(part, stack=thinned))
-    del thinned
+    bands, served, images = band_names(scene.stack), image_days(scene), _images(scene.stack)
+    blind = fill(replace(part, stack=_without_probes(scene.stack, images)))
     arrays = fill(part)
 
-    def edit(day: int) -> None:
-        gaps, probed = masks[day]
-        for index in served[day] if gaps.any() and probed.any() else ():
-            values, words = images_on(arrays, bands, index), arrays["qa"][index]
-            rejected = words & qa.REJECTED != 0
-            residuals = values - images_on(blind, bands, index)
-            residuals[~probed | rejected] = np.nan
-            filled = gaps | rejected
-            filled &= (qa.source_of(words) != qa.Source.OBSERVED) | ~gaps.all(axis=0)
-            add_correction(
-                arrays, bands, index, correction(residuals, values, gaps, day, reach), filled
-            )
+    def edit(image: _Image) -> None:
+        for index in served.get(image.day, ()):
+            _edit_day(arrays, images_on(blind, bands, index), bands, index, image, reach)
 
-    for_each(edit, served, scene.workers)
+    editable = [image for image in images if image.gaps.any() and image.probed.any()]
+    for_each(edit, editable, scene.workers)
     scene.advance(_EDITING_SHARE)
     return arrays
 
 
-def _without_probes(stack: xr.Dataset) -> tuple[xr.Dataset, dict[int, tuple[Mask, Mask]]]:
-    """The stack as if its probes had been clouded, and each day's gaps and probes."""
-    bands, images = band_names(stack), list(clear_images(stack))
-    thinned = stack.assign(
-        {name: stack[name].copy() for name in (*bands, "flags") if name in stack}
-    )
-    layers, masks = [thinned[band].values for band in bands], {}
-    ever = np.zeros_like(images[0][2])
-    for _, _, clear in images:
-        ever |= clear
+def _edit_day(
+    arrays: Arrays, blind: Floats, bands: tuple[str, ...], index: int, image: _Image, reach: int
+) -> None:
+    values, words = images_on(arrays, bands, index), arrays["qa"][index]
+    observed = qa.source_of(words) == qa.Source.OBSERVED
+    rejected = (words & qa.REJECTED != 0) & ~observed
+    residuals = np.where(image.probed & ~rejected, values - blind, np.float32(np.nan))
+    change = correction(residuals, values, image.gaps, image.day, reach)
+    # A method may keep a doubtful observation, and may call a pixel observed that lacks a band.
+    kept = observed & ~image.partly_clear
+    add_correction(arrays, bands, index, change, (image.gaps | rejected) & ~kept)
+
+
+def _images(stack: xr.Dataset) -> list[_Image]:
+    days, images = list(clear_images(stack)), []
+    ever = reduce(np.logical_or, (clear for _, _, clear in days))
     resting = np.zeros_like(ever)  # so that no pixel loses two observations in a row
-    for day, rows, clear in images:
+    for day, rows, clear in days:
         gaps = ever & ~clear
         probed = probes(clear, gaps, day) & ~resting
         resting = probed | (resting & ~clear)
-        for layer, hidden in zip(layers, probed, strict=True):
-            np.copyto(layer[rows], np.nan, where=hidden)
-        if "flags" in thinned:
-            clouded = probed.any(axis=0) & (probed == clear).all(axis=0)
-            np.copyto(thinned["flags"].values[rows], np.uint8(Flag.UNUSABLE), where=clouded)
-        masks[day] = gaps, probed
-    return thinned, masks
+        wholly = probed.any(axis=0) & (probed == clear).all(axis=0)
+        images.append(_Image(day, rows, gaps, probed, wholly, clear.any(axis=0)))
+    return images
+
+
+def _without_probes(stack: xr.Dataset, images: list[_Image]) -> xr.Dataset:
+    """The stack as if its probes had been clouded."""
+    bands = band_names(stack)
+    layers = {name: stack[name].values.copy() for name in (*bands, "flags") if name in stack}
+    for image in images:
+        for band, hidden in zip(bands, image.probed, strict=True):
+            np.copyto(layers[band][image.rows], np.nan, where=hidden)
+        if "flags" in layers:
+            np.copyto(
+                layers["flags"][image.rows], np.uint8(Flag.UNUSABLE), where=image.wholly_probed
+            )
+    return stack.assign({name: stack[name].copy(data=each) for name, each in layers.items()})

@@ -53,7 +53,7 @@ def save_report(
     path = Path(path).expanduser()
     check_report(path, overwrite)
     if path.suffix.lower() == ".csv":
-        text = table.map(as_text).to_csv(index=False, float_format="%.6g", lineterminator="\n")
+        text = table.map(as_text).to_csv(index=False, lineterminator="\n")
     else:
         text = _page(table, sources)
     with staged(path, overwrite) as temporary:

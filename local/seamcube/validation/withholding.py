@@ -13,8 +13,8 @@ SCHEMES = {
     "days": "A random fifth of the clear days, outside the snow season.",
     "gaps": "Two blocks of 45 days a year (shorter in a short record), outside the snow season.",
     "snow": "A random fifth of the clear days within 30 days of snow, white or not.",
-    "discs": "Discs that cover about a third of some images, whose other pixels stay.",
     "images": "One mostly clear image at a time, whole (leave-one-out).",
+    "discs": "Discs that cover about a third of some images, whose other pixels stay.",
 }
 
 _SHARE_OF_DAYS = 0.2

@@ -38,8 +38,8 @@ def plan(stack: xr.Dataset, request: Request, options: TsrmOptions) -> Plan:
     if options.steps < 3:
         return first_two
     whole = seams.with_seams(first_two, stack, request, options.reach)
-    # What a tile's edge does to the background has faded before step 3 carries it further.
-    return replace(whole, margin=max(first_two.margin, options.reach))
+    # Both steps fade with distance, so their margins need not add up.
+    return replace(whole, margin=max(first_two.margin, options.reach) + first_two.margin // 2)
 
 
 def _background_note(options: TsrmOptions, used: bool) -> str:
