@@ -70,9 +70,11 @@ def plan(stack: xr.Dataset, request: Request, options: CascadeOptions) -> Plan:
 
 def _fill(setup: Setup, ladder: list[Rung], strip: Strip) -> Arrays:
     problem, options = kernel_models.pose(setup, strip), setup.options
-    results = problem.unserved(max(len(options.parameters), len(KERNELS)))
+    results = kernel_models.climb(
+        problem, ladder, options, max(len(options.parameters), len(KERNELS))
+    )
+    results.served[...] += (results.served > 0) * np.uint8(_FIRST_FIT - 1)
     _serve_product(problem, strip.target.days - setup.driver_days[0], results)
-    kernel_models.climb(problem, ladder, options, results, _FIRST_FIT)
     on_snow = _serve_observations(problem, results)
     sources = [qa.word(qa.Source.OBSERVED, 0), qa.word(qa.Source.MCD43, 0)]
     sources += [rung.word for rung in ladder]
@@ -98,7 +100,8 @@ def _serve_product(problem: Problem, rows: np.ndarray, results: Results) -> None
             good = (values > PLAUSIBLE[0]) & (values < PLAUSIBLE[1])
             np.copyto(results.values[place], values, where=good)
             np.copyto(results.parameters[: len(KERNELS), place], weights, where=good)
-            results.served[place] = good * np.uint8(_MCD43)
+            np.copyto(results.parameters[len(KERNELS) :, place], np.nan, where=good)
+            np.copyto(results.served[place], _MCD43, where=good)
 
 
 def _serve_observations(problem: Problem, results: Results) -> Mask:

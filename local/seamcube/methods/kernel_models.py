@@ -23,7 +23,7 @@ from seamcube.model.stack import REFLECTANCE, Flag, band_names, day_numbers
 from seamcube.numerics import inversion
 from seamcube.numerics.hants import smooth
 from seamcube.numerics.indices import INDICES
-from seamcube.numerics.inversion import BARRED, PARAMETERS, UNSERVED, Conditions, Results
+from seamcube.numerics.inversion import PARAMETERS, UNSERVED, Conditions, Results
 from seamcube.numerics.nearest import REACH_DAYS
 
 Model = Literal["rtlsr_mp", "bf", "rtlsr"]
@@ -36,7 +36,7 @@ MODELS: dict[Model, tuple[int, qa.Source]] = {
 }
 LEAST_PIVOT = 1e-3
 MOST_LEVERAGE = 2.0
-INDEX_FIT = HantsOptions()
+INDEX_FIT = HantsOptions(tolerance=0.1)
 _GRAZING_SUN = 85  # the solar zenith beyond which an observation is not used
 _LEAST_OBSERVATIONS = 5  # as many as the unknowns
 _SHORTEST_WINDOW_DAYS, _LONGEST_WINDOW_DAYS = 5, 36_600
@@ -181,11 +181,6 @@ class Problem(NamedTuple):
     snowy: Mask
     undriven: Mask  # (day, pixel): the drivers that were given have no index
 
-    def unserved(self, parameters: int) -> Results:
-        shape = (len(self.strip.bands), *self.wanted.k_vol.shape)
-        values = np.full((1 + parameters, *shape), np.nan, np.float32)
-        return Results(values[0], np.zeros(shape, np.uint8), values[1:])
-
 
 def pose(setup: Setup, strip: Strip) -> Problem:
     count, geometry = len(setup.bands), strip.seen_geometry()
@@ -242,25 +237,14 @@ def _on_true_days(daily: Floats, strip: Strip, first: int) -> Floats:
 
 
 def climb(
-    problem: Problem,
-    ladder: Sequence[Rung],
-    options: KernelOptions,
-    results: Results,
-    label: int = 1,
-) -> None:
-    """Try each rung in turn, and label what they serve from `label` upwards."""
-    barred = problem.undriven.any()
-    if barred:  # plain RTLSR over months is a last resort, not a stand-in for a missing driver
-        results.served[(results.served == UNSERVED) & problem.undriven] = BARRED
-    for place, rung in enumerate(ladder, label):
-        if results.served.all():
-            break
-        rows = _window_rows(problem.strip, rung)
-        limits = float(options.min_observations), LEAST_PIVOT, MOST_LEVERAGE
-        fit = inversion.Fit(MODELS[rung.model][0], *rows, place, *limits)
-        inversion.serve(problem.seen, problem.wanted, fit, results)
-    if barred:
-        results.served[results.served == BARRED] = UNSERVED
+    problem: Problem, ladder: Sequence[Rung], options: KernelOptions, parameters: int
+) -> Results:
+    """Try each rung in turn. The first `parameters` of `PARAMETERS` are kept."""
+    models = np.array([MODELS[rung.model][0] for rung in ladder], np.int64)
+    rows = np.stack([_window_rows(problem.strip, rung) for rung in ladder], axis=1)
+    limits = float(options.min_observations), LEAST_PIVOT, MOST_LEVERAGE
+    rungs = inversion.Ladder(models, rows[0].copy(), rows[1].copy(), *limits)
+    return inversion.invert(problem.seen, problem.wanted, rungs, parameters)
 
 
 def _window_rows(strip: Strip, rung: Rung) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

@@ -45,8 +45,7 @@ def plan(stack: xr.Dataset, request: Request, options: RtlsrMpOptions) -> Plan:
 
 def _fill(setup: Setup, ladder: list[Rung], strip: Strip) -> Arrays:
     problem, options = kernel_models.pose(setup, strip), setup.options
-    results = problem.unserved(len(options.parameters))
-    kernel_models.climb(problem, ladder, options, results)
+    results = kernel_models.climb(problem, ladder, options, len(options.parameters))
     sources = [rung.word for rung in ladder]
     words, snow = kernel_models.quality_words(problem, results.served, sources, ladder[0], options)
     arrays = kernel_models.named_results(setup, problem.strip, results)

@@ -1,66 +1,75 @@
 """Small symmetric systems, one for each of `WIDTH` pixels, solved side by side as L D L'.
 
-Matrices are float64 (row, column, lane) with their lower triangle set; vectors are (row, lane).
+A system is one flat array: the matrix row by row, and then one row for a vector. With a constant
+size every address is a constant too, and the compiler keeps the entries in registers.
 """
 
+import math
+
 import numpy as np
-from numpy.typing import NDArray
 
 from seamcube.numerics.jit import inline
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, where
 
-Doubles = NDArray[np.float64]
+_CACHE_LINE = 64  # bytes
+
+
+def scratch(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    """An empty (*shape, lane) array on a cache line: lanes that straddle two are far slower."""
+    size = math.prod(shape) * WIDTH * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(*shape, WIDTH)
+
+
+def empty_system(size: int, dtype: type) -> np.ndarray:
+    return scratch((size + 1, size), dtype).reshape(-1)
 
 
 @inline
-def factorise(matrix: Doubles, size: int, least_pivot: float) -> Lanes:
-    """Replace the matrix with L below its diagonal, 1 / D on it and L D above it.
+def entry(system: np.ndarray, size: int, row: int, column: int) -> Lanes:
+    """Row `size` is the vector."""
+    return load(system, (row * size + column) * WIDTH, WIDTH)
+
+
+@inline
+def set_entry(system: np.ndarray, size: int, row: int, column: int, value: Lanes) -> None:
+    store(system, (row * size + column) * WIDTH, value)
+
+
+@inline
+def factorise(system: np.ndarray, size: int, least_pivot: float) -> Lanes:
+    """Replace the matrix's lower triangle with L, its diagonal with 1 / D and the rest with L D.
 
     Returns which lanes are sound. A pivot over its diagonal entry is the share of a column
     that the columns before it leave unexplained, and each must exceed `least_pivot`.
     """
     sound = splat(True, WIDTH)
     for row in range(size):
-        diagonal = pivot = load(matrix, (row, row, 0), WIDTH)
+        diagonal = pivot = entry(system, size, row, row)
         for column in range(row):
-            entry = load(matrix, (row, column, 0), WIDTH)
+            value = entry(system, size, row, column)
             for k in range(column):
-                entry -= load(matrix, (k, row, 0), WIDTH) * load(matrix, (column, k, 0), WIDTH)
-            scaled = entry * load(matrix, (column, column, 0), WIDTH)
-            store(matrix, (column, row, 0), entry)
-            store(matrix, (row, column, 0), scaled)
-            pivot -= entry * scaled
+                value -= entry(system, size, k, row) * entry(system, size, column, k)
+            scaled = value * entry(system, size, column, column)
+            set_entry(system, size, column, row, value)
+            set_entry(system, size, row, column, scaled)
+            pivot -= value * scaled
         sound &= (pivot > least_pivot * diagonal) & (diagonal > 0)
-        store(matrix, (row, row, 0), 1 / where(sound, pivot, np.inf))
+        set_entry(system, size, row, row, 1 / where(sound, pivot, np.inf))
     return sound
 
 
 @inline
-def solve(factors: Doubles, size: int, vector: Doubles) -> None:
-    """Replace the right-hand side with the solution."""
-    _forward(factors, size, vector)
-    for row in range(size - 1, -1, -1):
-        value = load(vector, (row, 0), WIDTH) * load(factors, (row, row, 0), WIDTH)
-        for k in range(row + 1, size):
-            value -= load(factors, (k, row, 0), WIDTH) * load(vector, (k, 0), WIDTH)
-        store(vector, (row, 0), value)
-
-
-@inline
-def inverse_norm(factors: Doubles, size: int, vector: Doubles) -> Lanes:
-    """x' A^-1 x. It overwrites x."""
-    _forward(factors, size, vector)
-    norm = splat(0.0, WIDTH)
-    for row in range(size):
-        value = load(vector, (row, 0), WIDTH)
-        norm += value * value * load(factors, (row, row, 0), WIDTH)
-    return norm
-
-
-@inline
-def _forward(factors: Doubles, size: int, vector: Doubles) -> None:
+def solve(system: np.ndarray, size: int) -> None:
+    """Replace the vector of a factorised system with the solution."""
     for row in range(1, size):
-        value = load(vector, (row, 0), WIDTH)
+        value = entry(system, size, size, row)
         for k in range(row):
-            value -= load(factors, (row, k, 0), WIDTH) * load(vector, (k, 0), WIDTH)
-        store(vector, (row, 0), value)
+            value -= entry(system, size, row, k) * entry(system, size, size, k)
+        set_entry(system, size, size, row, value)
+    for row in range(size - 1, -1, -1):
+        value = entry(system, size, size, row) * entry(system, size, row, row)
+        for k in range(size - 1, row, -1):
+            value -= entry(system, size, k, row) * entry(system, size, size, k)
+        set_entry(system, size, size, row, value)

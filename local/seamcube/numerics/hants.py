@@ -3,12 +3,13 @@
 Roerink et al. (2000), doi:10.1080/014311600209814. Days count from 1970-01-01.
 """
 
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.harmonic_fit import ROUNDS, Rule, blend, fit_window
+from seamcube.numerics.harmonic_fit import ROUNDS, Rule, blend, fit_window, workspace
 
 __all__ = ["ROUNDS", "Curve", "Settings", "Windows", "daily_coefficients", "smooth", "windows"]
 
@@ -51,9 +52,10 @@ def windows(first: int, last: int, days: NDArray, period_days: float) -> Windows
     """
     half = period_days / 2
     position = np.asarray(days) / half
-    ranks = np.unique([np.floor(position), np.ceil(position)])
+    ranks = np.arange(np.floor(position.min()), np.ceil(position.max()) + 1)
     apart = np.abs(position - ranks[:, None])
     weights = np.where(apart < 1, np.cos(np.pi / 2 * apart) ** 2, 0)
+    ranks, weights = ranks[weights.any(axis=1)], weights[weights.any(axis=1)]
     inside = np.clip(ranks * half, first + half, max(last - half, first + half))
     centres, merged = np.unique(inside, return_index=True)
     starts, ends = np.ceil(centres - half), np.minimum(np.floor(centres + half), last)
@@ -74,13 +76,13 @@ def smooth(
     """
     values, weights = (np.ascontiguousarray(each, np.float32) for each in (values, weights))
     chosen = windows(days[0], days[-1], out_days, settings.period_days)
-    ridge, rule = np.r_[0.0, np.repeat(settings.damping, 2)], _rule(settings)
+    ridge, rule = np.repeat([0.0, *settings.damping], 2)[1:], _rule(settings)
     coefficients = np.empty((chosen.first.size, ridge.size, values.shape[1]), np.float32)
-    kept = np.zeros(values.shape, np.uint8)
+    kept, work = np.zeros(values.shape, np.uint8), workspace(days.size, ridge.size)
     for into, rows, nearest in zip(coefficients, *_rows(days, chosen), strict=True):
         offset = None if day_offset is None else day_offset[rows]
         basis = _basis(days[rows], offset, 2 * len(settings.damping), settings.period_days)
-        fit_window(values[rows], weights[rows], basis, ridge, rule, into, kept[rows], nearest)
+        fit_window(values[rows], weights[rows], basis, ridge, rule, work, into, kept[rows], nearest)
     basis = _basis(out_days, None, len(settings.damping), settings.period_days)
     curve = blend(coefficients, chosen.weights, basis.astype(np.float32))
     return Curve(curve, kept.view(bool), coefficients, chosen)
@@ -101,11 +103,11 @@ def _rule(settings: Settings) -> Rule:
     return Rule(low, high, *_SIGNS[settings.suppress], float(settings.tolerance), *counts)
 
 
-def _rows(days: Days, chosen: Windows) -> tuple[list[slice], NDArray[np.int64]]:
+def _rows(days: Days, chosen: Windows) -> tuple[list[slice], list[int]]:
     """Each window's rows, and the first among them that is nearer to it than to the last."""
     starts, stops = np.searchsorted(days, chosen.first), np.searchsorted(days, chosen.last, "right")
     midway = np.searchsorted(days, (chosen.first[1:] + chosen.last[:-1]) / 2)
-    return list(map(slice, starts, stops)), np.r_[0, midway - starts[1:]]
+    return list(map(slice, starts, stops)), [0, *(midway - starts[1:]).tolist()]
 
 
 def _basis(days: Days, offset: NDArray | None, harmonics: int, period_days: float) -> Doubles:
@@ -114,8 +116,15 @@ def _basis(days: Days, offset: NDArray | None, harmonics: int, period_days: floa
         true_days = days[:, None] + offset
         span = np.arange(true_days.min(), true_days.max() + 1) if days.size else days
         return _basis(span, None, harmonics, period_days).take(true_days - span[:1], axis=1)
-    turn = np.exp(2j * np.pi * (days % period_days) / period_days)
-    powers = np.cumprod(np.broadcast_to(turn, (harmonics, days.size)), axis=0)
-    basis = np.ones((2 * harmonics + 1, days.size))
-    basis[1::2], basis[2::2] = powers.real, powers.imag
+    first = int(days[0]) if days.size else 0
+    length = int(days[-1]) - first + 1 if days.size else 0
+    return _daily_basis(first, length, harmonics, period_days).take(days - first, axis=1)
+
+
+@lru_cache(maxsize=64)  # every strip and band asks for the same few
+def _daily_basis(first: int, length: int, harmonics: int, period_days: float) -> Doubles:
+    turns = np.arange(first, first + length) % period_days / period_days
+    angles = 2 * np.pi * np.outer(np.arange(1, harmonics + 1), turns)
+    basis = np.ones((2 * harmonics + 1, length))
+    basis[1::2], basis[2::2] = np.cos(angles), np.sin(angles)
     return basis

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.cholesky import factorise, solve
+from seamcube.numerics.cholesky import empty_system, entry, factorise, scratch, set_entry, solve
 from seamcube.numerics.elementary import maximum
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total, where
@@ -52,8 +52,24 @@ class _Changes(NamedTuple):
 class _System(NamedTuple):
     moments: Doubles  # (term, lane): the sums of weight times harmonic
     right: Doubles
-    matrix: Doubles
+    equations: Doubles
     solution: Doubles
+
+
+class Workspace(NamedTuple):
+    series: _Series
+    changes: _Changes
+    system: _System
+
+
+def workspace(rows: int, terms: int) -> Workspace:
+    narrow, wide = scratch((2, rows), np.float32), scratch((3, rows))
+    sums = scratch((3, 2 * terms - 1))
+    return Workspace(
+        _Series(np.empty(rows, np.int64), narrow[0], narrow[1], wide[0]),
+        _Changes(np.empty(rows, np.int64), wide[1], wide[2]),
+        _System(sums[0], sums[1], empty_system(terms, np.float64), sums[2]),
+    )
 
 
 @kernel
@@ -63,19 +79,16 @@ def fit_window(
     basis: Doubles,
     ridge: Doubles,
     rule: Rule,
+    work: Workspace,
     coefficients: Floats,
     kept: NDArray[np.uint8],
     first_reported: int,
 ) -> None:
     """Set `coefficients` (term, pixel), NaN with no fit, and `kept` from `first_reported` on."""
-    size, terms = values.shape[0], ridge.size
-    narrow, wide = np.empty((2, size, WIDTH), np.float32), np.empty((3, size, WIDTH))
-    series = _Series(np.empty(size, np.int64), narrow[0], narrow[1], wide[0])
-    changes = _Changes(np.empty(size, np.int64), wide[1], wide[2])
-    sums = np.empty((3, 2 * terms - 1, WIDTH))
-    system = _System(sums[0], sums[1], np.empty((terms, terms, WIDTH)), sums[2])
+    series, changes, system, terms = work.series, work.changes, work.system, ridge.size
     for at in range(0, values.shape[1], WIDTH):
-        sums.fill(0)
+        system.moments.fill(0)
+        system.right.fill(0)
         length, count = _gather(values, weights, at, rule, series, changes)
         sound = _iterate(series, length, count, changes, basis, at, ridge, rule, system)
         for term in range(terms):
@@ -193,13 +206,16 @@ def _add_sums(
 
 @step
 def _solve_system(system: _System, ridge: Doubles) -> Lanes:
-    for row in range(ridge.size):
-        for column in range(row + 1):
-            entry = _product_sum(system.moments, row, column)
-            store(system.matrix, (row, column, 0), entry + (ridge[row] if row == column else 0.0))
-        store(system.solution, (row, 0), load(system.right, (row, 0), WIDTH))
-    sound = factorise(system.matrix, ridge.size, _LEAST_PIVOT)
-    solve(system.matrix, ridge.size, system.solution)
+    equations, size = system.equations, ridge.size
+    for row in range(size):
+        for column in range(row):
+            set_entry(equations, size, row, column, _product_sum(system.moments, row, column))
+        set_entry(equations, size, row, row, _product_sum(system.moments, row, row) + ridge[row])
+        set_entry(equations, size, size, row, load(system.right, (row, 0), WIDTH))
+    sound = factorise(equations, size, _LEAST_PIVOT)
+    solve(equations, size)
+    for row in range(size):
+        store(system.solution, (row, 0), entry(equations, size, size, row))
     return sound
 
 
