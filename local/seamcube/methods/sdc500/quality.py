@@ -1,0 +1,52 @@
+"""SDC500's `qa` word."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seamcube.methods.strip import Geometry, Strip
+from seamcube.model import qa
+from seamcube.numerics.sdc500 import pixels
+from seamcube.numerics.sun import nadir_geometry
+
+QUALITY_DAYS = (0, 7, 30)  # the furthest that a kept observation lies at quality 0, 1 and 2
+SPLINE_DAYS = 61  # further than this from one, the phenology curve alone shapes the value
+
+# As the paper defines polar night.
+_POLAR_ZENITH, _POLAR_TIME = 82.0, 10.5
+_LOWEST_POLAR_LATITUDE = 55.0
+
+
+def qa_words(status: NDArray[np.uint16], strip: Strip, wanted: Geometry) -> NDArray[np.uint16]:
+    """(day, pixel) words from the kernel's (pixel, day) status."""
+    words = _words().take(status.T)
+    if (abs(strip.lat) > _LOWEST_POLAR_LATITUDE).any():
+        words |= (_zenith(strip, wanted) > _POLAR_ZENITH) * np.uint16(qa.POLAR_NIGHT)
+    return words
+
+
+def _zenith(strip: Strip, wanted: Geometry) -> NDArray[np.float32]:
+    target = strip.target
+    if strip.angles is not None and (target.geometry, target.solar_time) == ("nadir", _POLAR_TIME):
+        return wanted.sza
+    return nadir_geometry(target.days, strip.lat, strip.lon, _POLAR_TIME)[0]
+
+
+@cache
+def _words() -> NDArray[np.uint16]:
+    """The word for every status."""
+    status = np.arange(pixels.STATUSES)
+    gap = status & pixels.LONGEST_GAP
+    sources = {
+        qa.Source.NO_DATA: status & pixels.NEVER_SEEN > 0,
+        qa.Source.TOO_FEW: status & pixels.ALL_MISSING > 0,
+        qa.Source.OBSERVED: gap == 0,
+        qa.Source.SPLINE: gap <= SPLINE_DAYS,
+    }
+    source = np.select(list(sources.values()), list(sources), qa.Source.PRIOR)
+    incomplete = status & (pixels.SOME_MISSING | pixels.NEVER_SEEN) > 0
+    quality = np.where(incomplete, 3, np.searchsorted(QUALITY_DAYS, gap))
+    rejected = (status & pixels.SEEN > 0) & (gap > 0)
+    bits = qa.SNOW * (status & pixels.IN_SNOW > 0) + qa.REJECTED * rejected
+    return (source << qa.SOURCE_SHIFT | quality | bits).astype(np.uint16)
