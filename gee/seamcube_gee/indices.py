@@ -1,0 +1,90 @@
+"""Daily NDVI, EVI and LAI at 500 m, by HANTS on the server."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import ee
+import numpy as np
+
+from seamcube.methods.hants import HantsOptions
+from seamcube.model.stack import valid_range
+from seamcube.numerics.hants import Settings, Windows, windows
+from seamcube_gee import hants
+from seamcube_gee.archive import Archive, milliseconds
+from seamcube_gee.grids import Grid, modis_lattice
+from seamcube_gee.masking import DAY, TIME, Stored
+from seamcube_gee.regions import Region
+from seamcube_gee.series import INDEX_PRODUCTS, Observed, Series, observed, packing_step
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed(Series):
+    """An index that is fitted on its composites' own grid, then averaged to 500 m."""
+
+    composites: tuple[Observed, ...]
+    settings: Settings
+
+    def images(self, times: np.ndarray) -> ee.ImageCollection:
+        chosen = self._windows(times)
+        samples = [self._samples(*span) for span in zip(chosen.first, chosen.last, strict=True)]
+        fits = [hants.fit(each, self.settings) for each in samples]
+        curves = hants.daily(fits, chosen.weights, times, self.settings)
+        return ee.ImageCollection.fromImages(curves).map(self._on_lattice)
+
+    def lattice(self) -> Grid:
+        return modis_lattice()
+
+    def identity(self) -> list[str]:
+        return [*(each.archive.id for each in self.composites), repr(tuple(self.settings))]
+
+    def revision(self, times: np.ndarray) -> Any:
+        chosen, days = self._windows(times), _record(self.composites)
+        used = (days >= chosen.first[0]) & (days <= chosen.last[-1])
+        return [chosen.first.tolist(), days[used].tolist()]
+
+    def _windows(self, times: np.ndarray) -> Windows:
+        days = _record(self.composites)
+        return windows(days[0], days[-1], times // DAY, self.settings.period_days)
+
+    def _samples(self, first: int, last: int) -> ee.ImageCollection:
+        index = self.composites[0].variables[0]
+        has_offset = bool(self.composites[0].archive.product.layers_of("day"))
+        span = int(first) * DAY, (int(last) + 1) * DAY - 1
+        merged = reduce(ee.ImageCollection.merge, (each.decoded(*span) for each in self.composites))
+        samples = merged.map(lambda image: hants.samples(image, index, has_offset, self.settings))
+        # One row of no weight, since a window in a gap of the record would have no array at all.
+        return samples.merge(ee.ImageCollection([hants.no_sample()]))
+
+    def _on_lattice(self, image: ee.Image) -> ee.Image:
+        native, lattice = self.composites[0].lattice(), self.lattice()
+        value = image.clamp(*valid_range(self.name)).rename(self.name)
+        if native != lattice:
+            value = value.setDefaultProjection(native.projection())
+            value = value.reduceResolution(ee.Reducer.mean()).reproject(lattice.projection())
+            value = value.updateMask(value.mask().gt(0))  # a partly covered cell counts in full
+        return ee.Image(value.set(TIME, image.get(TIME)))
+
+
+def smoothed(
+    index: str, region: Region, start: np.datetime64, end: np.datetime64, ids: Mapping[str, str]
+) -> Smoothed:
+    """The daily index, on those days from `start` to `end` that its composites reach."""
+    settings = HantsOptions().settings(index)
+    archives = [Archive.of(name, region, ids) for name in INDEX_PRODUCTS[index]]
+    period = int(archives[0].product.period_days)
+    # Every window that serves these days is whole, so a value does not depend on the dates asked.
+    reach = np.timedelta64(math.ceil(settings.period_days) + period, "D")
+    found = (observed(each, start - reach, end + reach, [index]) for each in archives)
+    composites = tuple(each for each in found if each.times.size)
+    times = np.arange(milliseconds(start), milliseconds(end) + 1, DAY)
+    days = _record(composites) if composites else np.array([0])
+    times = times[(times // DAY >= days[0]) & (times // DAY < days[-1] + period)]
+    variables = (Stored(index, step=packing_step(index)),)
+    return Smoothed(index, times, variables, 500, composites, settings)
+
+
+def _record(composites: tuple[Observed, ...]) -> np.ndarray:
+    return np.sort(np.concatenate([each.times for each in composites])) // DAY

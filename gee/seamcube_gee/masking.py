@@ -1,0 +1,123 @@
+"""A product's image decoded on the server, by the same table as the local readers use.
+
+The result has seamcube's names and the product's stored units, as doubles, so that a pull loses
+nothing and an export fits 16 bits. QA words never travel: xee's float32 would drop their low bits.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import groupby
+from operator import attrgetter
+
+import ee
+
+from seamcube.model.stack import Flag
+from seamcube.products.flags import flags_at_fill
+from seamcube.products.schema import Bits, Layer, Product
+
+TIME = "system:time_start"
+DAY = 86_400_000  # milliseconds
+_LONGEST_COMPOSITE = 32  # days
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A variable as the server sends it. Its value is `stored * scale + offset`."""
+
+    name: str
+    scale: float = 1.0
+    offset: float = 0.0
+    step: float = 1.0  # in stored units, to which an export rounds it
+
+
+def variables(product: Product, layers: Sequence[Layer]) -> tuple[Stored, ...]:
+    """The bands of `decoded`, in order."""
+    measured = [Stored(layer.name, layer.scale, layer.offset) for layer in layers]
+    if angles := product.layers_of("angle"):
+        measured += [Stored(name, angles[0].scale) for name in ("sza", "vza", "raa")]
+    flags = [Stored("flags")] if product.rules else []
+    return (*measured, *flags, *(Stored("day_offset") for _ in product.layers_of("day")))
+
+
+def decoded(image: ee.Image, product: Product, layers: Sequence[Layer]) -> ee.Image:
+    """`layers`, masked where they are unusable; and angles and flags, which always stay."""
+    result = stored_values(image, product, layers)
+    flags = _flags(image, product) if product.rules else None
+    if flags is not None:
+        result = result.updateMask(lacks(flags, Flag.UNUSABLE))
+    parts = [*_angles(image, product), flags, *_day_offset(image, product)]
+    result = reduce(ee.Image.addBands, [each for each in parts if each is not None], result)
+    return ee.Image(result.toDouble().set(TIME, image.get(TIME)))
+
+
+def lacks(flags: ee.Image, unwanted: Flag) -> ee.Image:
+    return flags.toInt32().bitwiseAnd(int(unwanted)).eq(0)
+
+
+def stored_values(image: ee.Image, product: Product, layers: Sequence[Layer]) -> ee.Image:
+    """Layers under their decoded names, masked at fill and outside their valid range."""
+    parts = []
+    for (scale, fill, (low, high)), alike in groupby(layers, attrgetter("scale", "fill", "valid")):
+        theirs, ours = zip(*((layer.ee_name, layer.name) for layer in alike), strict=True)
+        values = image.select(list(theirs), list(ours)).toDouble()
+        if product.ee_scaled:
+            values = values.divide(scale).round()
+        tests = [values.gte(low), values.lte(high)]
+        tests += [values.neq(each) for each in fill if low <= each <= high]
+        parts.append(values.updateMask(reduce(ee.Image.And, tests)))
+    return reduce(ee.Image.addBands, parts)
+
+
+def _flags(image: ee.Image, product: Product) -> ee.Image:
+    ruled = {rule.layer for rule in product.rules}
+    parts = [_layer_flags(image, product, each) for each in product.layers if each.name in ruled]
+    return reduce(ee.Image.bitwiseOr, parts).rename("flags")
+
+
+def _layer_flags(image: ee.Image, product: Product, layer: Layer) -> ee.Image:
+    word = image.select([layer.ee_name]).toInt64()
+    parts = [
+        reduce(ee.Image.And, (_holds(word, bits) for bits in rule.when)).multiply(int(rule.flags))
+        for rule in product.rules
+        if rule.layer == layer.name
+    ]
+    known = reduce(ee.Image.And, (word.neq(int(fill)) for fill in layer.fill))
+    flags = reduce(ee.Image.bitwiseOr, parts).updateMask(known)
+    return flags.unmask(flags_at_fill(product, layer.name), False)
+
+
+def _holds(word: ee.Image, bits: Bits) -> ee.Image:
+    field = word.bitwiseAnd((2**bits.width - 1) << bits.bit)
+    return reduce(ee.Image.Or, (field.eq(value << bits.bit) for value in bits.values))
+
+
+def _angles(image: ee.Image, product: Product) -> Iterator[ee.Image]:
+    if not (layers := product.layers_of("angle")):
+        return
+    angles, turn = stored_values(image, product, layers), round(360 / layers[0].scale)
+    if any(layer.name == "raa" for layer in layers):
+        apart = angles.select(["raa"]).abs().mod(turn)
+    else:
+        apart = angles.select(["saa"]).subtract(angles.select(["vaa"])).abs().mod(turn)
+    yield angles.select(["sza", "vza"])
+    yield apart.min(apart.multiply(-1).add(turn)).rename("raa")
+
+
+def _day_offset(image: ee.Image, product: Product) -> Iterator[ee.Image]:
+    """Days from a composite's date to each pixel's own, which may lie in the next year."""
+    if not (layers := product.layers_of("day")):
+        return
+    day = stored_values(image, product, layers).subtract(1)
+
+    def counted_from(days_later: int) -> ee.Image:
+        date = ee.Date(ee.Number(image.get(TIME)).add(days_later * DAY))
+        return day.subtract(ee.Image.constant(date.getRelative("day", "year"))).add(days_later)
+
+    offset = counted_from(0)
+    offset = offset.where(offset.lt(-_LONGEST_COMPOSITE), counted_from(_LONGEST_COMPOSITE))
+    yield (
+        offset.updateMask(offset.abs().lte(_LONGEST_COMPOSITE))
+        .unmask(0, False)
+        .rename("day_offset")
+    )

@@ -1,0 +1,174 @@
+"""From a region and dates to a finished cube, with every input kept on the way."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seamcube.batch.run import run_job
+from seamcube.errors import InputError
+from seamcube.io.cubes import format_of, open_cube
+from seamcube.io.place import Place
+from seamcube.methods import DEFAULT_METHOD, find_method
+from seamcube.methods.reconstruction import reconstruction_job
+from seamcube.options import build_options
+from seamcube_gee.orders import Order, digest, parse_dates, place_order
+from seamcube_gee.priors import build_prior, plan_prior
+from seamcube_gee.pulling import pull_order
+from seamcube_gee.regions import Region, parse_region
+
+_YEAR_DAYS = 366
+_LEAST_MARGIN_DAYS = 30
+_COARSE_MARGIN_PIXELS = 100  # of 30 m, so that the edge has coarse pixels all round
+_RECONSTRUCTION_ARGUMENTS = ("geometry", "solar_time", "sensor", "seams")
+_ANCILLARY = ("prior", "land_cover", "drivers", "brdf")
+
+
+def make_cube(
+    region: Any,
+    start: Any,
+    end: Any,
+    output: str | PathLike[str],
+    *,
+    resolution: int = 500,
+    method: str = DEFAULT_METHOD,
+    product: str | Sequence[str] = "modis",
+    collections: Mapping[str, str] | None = None,
+    workers: int | None = None,
+    memory: str | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """Pull what a method needs, reconstruct, and save a daily cube. Repeat the call to resume.
+
+    The inputs are kept in a folder beside `output`, named as it is but ending in "-inputs".
+
+    Parameters
+    ----------
+    region, start, end, collections
+        As for `pull`. Observations are pulled for a month more on each side, and at least a year.
+    output
+        A .zarr store, a .nc file, a .csv file for sites, or a folder for daily GeoTIFFs.
+    resolution
+        500, or 30 to fuse the 500 m cube with Landsat.
+    method, **options
+        As for `seamcube.reconstruct`. A `prior`, `land_cover`, `drivers` or `brdf` that is given
+        is not fetched.
+    product
+        The 500 m observations; Terra and Aqua by default.
+    workers, memory
+        Cores and memory for the local work.
+    overwrite
+        Replace a cube, and inputs, that were made for another request.
+    """
+    place, dates = Place.of(output), parse_dates(start, end)
+    _check(place, resolution, method, options)
+    running = {"workers": workers, "memory": memory, "overwrite": overwrite}
+    folder = Path(place.path).with_name(f"{Path(place.path).stem}-inputs")
+    inputs = _Inputs(parse_region(region), _widened(*dates), folder, collections, overwrite)
+    if resolution == 500:
+        job = inputs.job(product, method, options, slice(*dates))
+    else:
+        job = _fusion_job(inputs, product, method, options, slice(*dates), running)
+    print(run_job(job, output, **running), file=sys.stderr)
+    return open_cube(output)
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    region: Region
+    dates: tuple[np.datetime64, np.datetime64]
+    folder: Path
+    collections: Mapping[str, str] | None
+    overwrite: bool
+
+    def order(self, product: str | Sequence[str]) -> Order:
+        return place_order(product, self.region, *self.dates, collections=self.collections)
+
+    def keep(self, order: Order, name: str) -> Path:
+        path = self.folder / f"{name}.zarr"
+        pull_order(order, path, None, self.overwrite)
+        return path
+
+    def job(self, product: Any, method: str, options: dict[str, Any], dates: slice | None) -> Any:
+        stack = self.keep(self.order(product), "stack")
+        needed = {
+            name: fetch
+            for name, fetch in self._needs(method, options).items()
+            if name not in options
+        }
+        fetched = {name: fetch() for name, fetch in needed.items()}
+        return reconstruction_job(stack, method, dates=dates, **fetched, **options)
+
+    def _needs(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        """How to fetch each further input of the method. Bayes does well without a prior."""
+        takes, needs = find_method(method).takes, {}
+        if "prior" in takes and (method == "sdc500" or options.get("prior") is not None):
+            needs |= {"prior": self._prior, "land_cover": self._land_cover}
+        if method in ("rtlsr_mp", "cascade"):
+            index = _method_options(method, options).index
+            needs["drivers"] = lambda: [self._pull(index, index), self._pull("ERA5-Land", "soil")]
+        if "brdf" in takes:
+            needs["brdf"] = lambda: self._pull("MCD43A1", "brdf")
+        return needs
+
+    def _pull(self, product: str, name: str) -> Path:
+        return self.keep(self.order(product), name)
+
+    def _land_cover(self) -> Path:
+        """All years so far, since the latest map is a year or two old."""
+        dates = np.datetime64("2001-01-01"), max(self.dates[1], np.datetime64("2001-01-01"))
+        return replace(self, dates=dates)._pull("MCD12Q1", "land-cover")
+
+    def _prior(self) -> Path:
+        plan = plan_prior(self.region, 2000, 2021, collections=self.collections)
+        path = self.folder / f"prior-{digest([plan.cells, plan.brdf.id, plan.cover.id])[:6]}.nc"
+        if not path.exists():
+            build_prior(self.region, path, collections=self.collections)
+        return path
+
+
+def _fusion_job(
+    inputs: _Inputs,
+    product: Any,
+    method: str,
+    options: dict[str, Any],
+    dates: slice,
+    running: dict[str, Any],
+) -> Any:
+    from seamcube.fusion.chain import fusion_job
+
+    if inputs.region.names:
+        raise InputError("Fusion works on neighbouring pixels, and sites have none. Give an area.")
+    landsat = inputs.order("landsat")
+    around = replace(inputs, region=landsat.grids[0].footprint(_COARSE_MARGIN_PIXELS))
+    fine, coarse = inputs.keep(landsat, "landsat"), inputs.folder / "cube-500m.zarr"
+    run_job(around.job(product, method, options, None), coarse, **running)
+    return fusion_job(fine, coarse, dates=dates)
+
+
+def _check(place: Place, resolution: int, method: str, options: dict[str, Any]) -> None:
+    """Refuse now what would otherwise fail only after the pull."""
+    if resolution not in (500, 30):
+        raise InputError(f"resolution must be 500 or 30, not {resolution!r}.")
+    if not place.is_local:
+        raise InputError(f"The inputs are kept beside {place}, so it must be on a local disk.")
+    format_of(place)
+    _method_options(method, options)
+
+
+def _method_options(method: str, options: dict[str, Any]) -> Any:
+    shared = (*_RECONSTRUCTION_ARGUMENTS, *_ANCILLARY)
+    own = {name: value for name, value in options.items() if name not in shared}
+    return build_options(find_method(method).options, own, shared)
+
+
+def _widened(start: np.datetime64, end: np.datetime64) -> tuple[np.datetime64, np.datetime64]:
+    short = _YEAR_DAYS - int((end - start).astype(int))
+    margin = np.timedelta64(max(short // 2, _LEAST_MARGIN_DAYS), "D")
+    return start - margin, end + margin

@@ -1,0 +1,180 @@
+"""What the server computes: a series of images with the same variables, in stored units."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import ee
+import numpy as np
+
+from seamcube.errors import InputError, require_choice
+from seamcube.io.packing import scale_of
+from seamcube.model.stack import Flag
+from seamcube.products.schema import Layer, Product
+from seamcube_gee.archive import Archive, milliseconds
+from seamcube_gee.grids import Grid
+from seamcube_gee.masking import DAY, TIME, Stored, decoded, lacks, variables
+
+INDEX_PRODUCTS = {
+    "ndvi": ("MOD13Q1", "MYD13Q1"),
+    "evi": ("MOD13Q1", "MYD13Q1"),
+    "lai": ("MCD15A3H",),
+}
+_GAP = -1e9  # stands for a masked value while scenes are merged
+
+
+@dataclass(frozen=True, eq=False)
+class Series(ABC):
+    """It holds no `ee` object, so it pickles; `images` builds the graph when it is needed."""
+
+    name: str
+    times: np.ndarray  # sorted milliseconds since 1970
+    variables: tuple[Stored, ...]
+    pixel_size: float  # metres, nominal
+
+    @abstractmethod
+    def images(self, times: np.ndarray) -> ee.ImageCollection:
+        """The images of a run of `self.times`, in that order, each with its time."""
+
+    @abstractmethod
+    def lattice(self) -> Grid:
+        """The grid on which it must be computed."""
+
+    @abstractmethod
+    def identity(self) -> list[str]:
+        """The collections that it reads."""
+
+    def revision(self, times: np.ndarray) -> Any:
+        """What changes, besides `times`, when new images change the values at those times."""
+        return None
+
+    @property
+    def sensor(self) -> str | None:
+        return None
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Observed(Series):
+    """A product's own images. Scenes and images of one day become one."""
+
+    archive: Archive
+    layers: tuple[Layer, ...]
+    image_times: np.ndarray
+
+    def images(self, times: np.ndarray) -> ee.ImageCollection:
+        if _is_merged(self.archive):
+            best = partial(_best_scene, [layer.name for layer in self.layers])
+            return self._by_day(times, best if self.archive.has_scenes else ee.ImageCollection.mean)
+        return self.decoded(int(times[0]), int(times[-1])).sort(TIME)
+
+    def decoded(self, first: int, last: int) -> ee.ImageCollection:
+        images = self.archive.images(first, last)
+        return images.map(lambda image: decoded(image, self.archive.product, self.layers))
+
+    def lattice(self) -> Grid:
+        return self.archive.lattice(int(self.image_times[0]), int(self.image_times[-1]))
+
+    def identity(self) -> list[str]:
+        return [each for each in (self.archive.id, self.archive.angles_id) if each]
+
+    def revision(self, times: np.ndarray) -> Any:
+        return int(np.isin(self.image_times // DAY, times // DAY).sum())
+
+    @property
+    def sensor(self) -> str | None:
+        return self.archive.product.sensor
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        geometry = self.archive.product.geometry
+        return {"geometry": geometry} if geometry else {}
+
+    def _by_day(
+        self, times: np.ndarray, merge: Callable[[ee.ImageCollection], ee.Image]
+    ) -> ee.ImageCollection:
+        ends = times + DAY
+        images = self.decoded(int(times[0]), int(ends[-1]) - 1)
+        names = [each.name for each in self.variables]
+
+        def one_day(span: ee.ComputedObject) -> ee.Image:
+            first, end = (ee.Number(ee.List(span).get(position)) for position in (0, 1))
+            merged = merge(images.filterDate(first, end)).select(names)
+            return ee.Image(merged.set(TIME, first))
+
+        spans = np.column_stack([times, ends]).tolist()
+        return ee.ImageCollection.fromImages(ee.List(spans).map(one_day))
+
+
+def observed(
+    archive: Archive, start: np.datetime64, end: np.datetime64, bands: Sequence[str] | None
+) -> Observed:
+    """The product's series from `start` to `end`, which may be empty."""
+    product = archive.product
+    layers = chosen_layers(product, bands)
+    if product.period_days >= 365:  # a yearly map is dated 1 January
+        start = start.astype("datetime64[Y]")
+    times = image_times = archive.times(milliseconds(start), milliseconds(end) + DAY - 1)
+    if _is_merged(archive):
+        times = np.unique(times // DAY) * DAY
+    elif (repeated := times[1:][np.diff(times) == 0]).size:
+        raise InputError(
+            f"{archive.id} has several images of {np.datetime64(int(repeated[0]), 'ms')}. "
+            "Use a collection with one image for each time."
+        )
+    stored = variables(product, layers)
+    if layers[0].dtype == "float32":  # it has no stored unit, so give it one that an export holds
+        stored = tuple(Stored(each.name, step=packing_step(each.name)) for each in stored)
+    return Observed(product.name, times, stored, product.pixel_size, archive, layers, image_times)
+
+
+def chosen_layers(product: Product, bands: Sequence[str] | None) -> tuple[Layer, ...]:
+    """The layers of these bands: "red" also means MCD43A1's "red_iso" and "red_quality"."""
+    layers = product.layers_of("band", "class")
+    if bands is None:
+        return layers
+
+    def names(layer: Layer) -> tuple[str, ...]:
+        return (
+            (layer.name, layer.name.split("_")[0]) if product.name[:5] == "MCD43" else (layer.name,)
+        )
+
+    for band in bands or [""]:
+        require_choice(
+            f"{product.name} band", band, dict.fromkeys(names(each)[-1] for each in layers)
+        )
+    return tuple(layer for layer in layers if set(names(layer)) & set(bands))
+
+
+def packing_step(name: str) -> float:
+    return scale_of(name, np.float32) or 1.0
+
+
+def _is_merged(archive: Archive) -> bool:
+    return archive.has_scenes or archive.product.period_days < 1
+
+
+def _best_scene(bands: list[str], scenes: ee.ImageCollection) -> ee.Image:
+    """At each pixel the clearest scene, with reflectance, angles and flags all from that one."""
+
+    def ranked(scene: ee.Image) -> ee.Image:
+        flags = scene.select(["flags"])
+        whole = reduce(ee.Image.And, (scene.select([band]).mask().gt(0) for band in bands))
+        seen = flags.neq(int(Flag.UNUSABLE))
+        merits = [
+            seen,
+            lacks(flags, Flag.UNUSABLE),
+            whole.unmask(0, False),
+            lacks(flags, Flag.DOUBTFUL),
+        ]
+        rank = reduce(lambda rank, merit: rank.multiply(2).add(merit), merits).rename("rank")
+        # With nothing masked, no band can show through from a worse scene.
+        return scene.addBands(rank).unmask(_GAP, False).toDouble()
+
+    best = scenes.map(ranked).qualityMosaic("rank")
+    return best.updateMask(best.neq(_GAP))

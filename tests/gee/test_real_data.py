@@ -1,0 +1,98 @@
+"""Real observations, served by the stand-in, against the same data read from local files."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+
+import seamcube
+from seamcube.model import grid
+from seamcube.products.table import PRODUCTS
+from seamcube_gee import pull
+from seamcube_gee.grids import Grid
+from tests.gee import world
+
+
+def in_their_names(name, dataset):
+    layers = {key: PRODUCTS[name].find(key) for key in dataset.data_vars}
+    return {layer.ee_name: dataset[key].values for key, layer in layers.items() if layer}
+
+
+def test_flux_sites_on_a_grid_give_the_same_stack_and_cube(standin, real_data, tmp_path):
+    cells, region = world.area(7, 13)
+    with xr.open_dataset(real_data / "modis/fluxnet-mod09ga.nc", mask_and_scale=False) as sites:
+        sites = sites.sel(time=slice("2014-12-01", "2015-04-30")).load()
+    layers = {
+        name: each.reshape(-1, *cells.shape)
+        for name, each in in_their_names("MOD09GA", sites).items()
+    }
+    raw = world.dataset_on(cells, sites["time"].values, layers)
+    raw.to_netcdf(tmp_path / "local.nc")
+    world.add(standin, "MOD09GA", raw)
+    local = world.masked(seamcube.open_stack(tmp_path / "local.nc"))
+    pulled = pull("MOD09GA", region, "2014-12-01", "2015-04-30", tmp_path / "stack.zarr")
+    world.assert_same_stack(pulled, local)
+    assert len(np.unique(pulled["flags"])) > 10
+    ours, theirs = (seamcube.reconstruct(each, "sdc500").compute() for each in (pulled, local))
+    assert ours["nir"].notnull().mean() > 0.9
+    np.testing.assert_allclose(ours.to_array(), theirs.to_array(), rtol=0, atol=1e-5)
+
+
+def test_one_pixel_of_terra_and_aqua(standin, real_data):
+    site = pd.DataFrame({"site": ["Hainich"], "lat": [51.081], "lon": [10.450]})
+    (cell,) = world.modis_lattice().at_sites(world.parse_region(site))
+    files = sorted((real_data / "modis/qa4ecv-terra-aqua-pixel").glob("*.csv"))
+    for path in files:
+        table = pd.read_csv(path, index_col=0, parse_dates=True).loc["2010-01":"2010-02"]
+        layers = {
+            name: each[:, None, None]
+            for name, each in in_their_names(path.name[:7], table.to_xarray()).items()
+        }
+        world.add(standin, path.name[:7], world.dataset_on(cell, table.index, layers))
+    local = seamcube.open_stack(files, lat=51.081, lon=10.450, start="2010-01", end="2010-02")
+    world.assert_same_stack(
+        pull("modis", site, "2010-01", "2010-02").compute(), world.masked(local)
+    )
+
+
+def test_hls_scenes(standin, real_data):
+    files = sorted((real_data / "landsat/hls-goodwater").glob("202304*_S30_*.tif"))
+    for day in sorted({path.name[:8] for path in files}):
+        layers = {}
+        for path in (each for each in files if each.name.startswith(day)):
+            with rasterio.open(path) as file:
+                cells, values = (
+                    Grid(file.crs.to_string(), file.transform[:6], file.shape),
+                    file.read(),
+                )
+            name = path.stem.split("_")[-1].replace("NIR", "B8A").replace("B0", "B")
+            layers[name] = (
+                values if name == "Fmask" else np.where(values == -9999, np.nan, values / 1e4)
+            )
+        world.add(standin, "HLSS30", world.dataset_on(cells, [f"{day} 17:00"], layers))
+    local = world.masked(seamcube.open_stack(files))
+    pulled = pull(
+        "HLSS30", cells.footprint(-0.25).shape, "2023-04", "2023-04", bands="blue,green,red,nir"
+    )
+    world.assert_same_stack(pulled.compute(), local)
+
+
+@pytest.mark.parametrize("index", ["ndvi", "evi"])
+def test_hants_on_real_composites_agrees_with_the_local_one(standin, real_data, index):
+    cells, region = world.area(12, 12)
+    with xr.open_dataset(real_data / "modis/mod13a2_h09v07_2018.nc", mask_and_scale=False) as real:
+        layers = in_their_names(
+            "MOD13Q1",
+            real.isel(y=slice(4, None, 8), x=slice(4, None, 8)).isel(y=slice(24), x=slice(24)),
+        )
+        raw = world.dataset_on(world.native("MOD13Q1", cells), real["time"].values, layers)
+    world.add(standin, "MOD13Q1", raw)
+    standin.catalogue.create("MODIS/061/MYD13Q1")
+    server = pull(index, region, "2018-03", "2018-06")
+    stack = seamcube.open_stack(raw, "MOD13Q1")[[index, "flags", "day_offset"]]
+    local = seamcube.reconstruct(stack, "hants", dates=slice("2018-03-01", "2018-06-30"))
+    local = local[index].coarsen(y=2, x=2).mean()
+    assert local.notnull().mean() > 0.9
+    np.testing.assert_allclose(server[index], local, rtol=0, atol=1e-4)
+    assert grid.transform_of(server).a == grid.MODIS_PIXEL

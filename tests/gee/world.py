@@ -1,0 +1,180 @@
+"""Collections for the stand-in: simulated ones, and any raw dataset in Earth Engine's names."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from affine import Affine
+
+from seamcube.model import grid
+from seamcube.model.stack import Flag, band_names
+from seamcube.products.table import PRODUCTS
+from seamcube_gee.grids import MODIS_CRS, Grid, modis_lattice
+from seamcube_gee.regions import parse_region
+from tests.standin.catalogue import stored_band
+from tests.standin.pixels import Projection
+
+BOX = (10.50, 50.98, 10.52, 50.99)
+UTM = Grid("EPSG:32632", (30, 0, 15, 0, -30, 15))
+DEGREES = Grid("EPSG:4326", (0.1, 0, -180.05, 0, -0.1, 90.05))
+# QA words of a clear observation, which `raw` gives to about half of its pixels.
+_CLEAR = {"state": 8, "pixel": 21824, "aerosol": 64, "qf1": 3, "fmask": 64}
+
+
+def area(rows, columns):
+    """A MODIS grid of this shape that starts with `BOX`, and a region that selects just it."""
+    cells = modis_lattice().around(parse_region(BOX)).part(0, 0, (rows, columns))
+    return cells, cells.footprint(-0.25).shape
+
+
+def native(name, cells):
+    """The product's own pixels that cover a 500 m grid."""
+    size = PRODUCTS[name].pixel_size
+    if size > 1000:
+        return DEGREES.around(cells.footprint(1))
+    return (UTM if size < 100 else modis_lattice(size)).around(cells.footprint(-0.01))
+
+
+def add(standin, name, dataset, collection=None, index=""):
+    """Store a raw dataset as the product's collection. Landsat's angles go to its TOA twin."""
+    product, crs = PRODUCTS[name], grid.crs_of(dataset)
+    code = MODIS_CRS if "Sinusoidal" in crs.to_wkt() else f"EPSG:{crs.to_epsg()}"
+    projection = Projection(code, grid.transform_of(dataset))
+    layers = {key: (product.find(key), each.values) for key, each in dataset.data_vars.items()}
+    collection = collection or product.ee_id
+    for step, time in enumerate(dataset["time"].values):
+        bands = {collection: []}
+        for key, (layer, values) in layers.items():
+            apart = layer.kind == "angle" and "LANDSAT" in collection
+            qa = layer.kind in ("qa", "class", "day")
+            # Ingestion masks fill in measurements; whether it does in QA words is not documented.
+            band = stored_band(
+                key,
+                values[step],
+                projection,
+                None if layer.kind == "qa" else layer.fill[0],
+                "sample" if qa else "mean",
+            )
+            bands.setdefault(collection.replace("_L2", "_TOA") if apart else collection, []).append(
+                band
+            )
+        for target, each in bands.items():
+            label = f"{pd.Timestamp(time):%Y_%m_%d_%H}{index}"
+            standin.catalogue.add(target, time, each, label, scene=product.pixel_size < 100)
+
+
+def dataset_on(cells, times, layers):
+    variables = {name: (("time", "y", "x"), values) for name, values in layers.items()}
+    return xr.Dataset(variables, {"time": pd.DatetimeIndex(times).as_unit("ns"), **cells.coords()})
+
+
+def raw(name, cells, times, seed=0):
+    """Random stored values in every layer: any QA word, some fill, and a season in the bands."""
+    product, rng, times = PRODUCTS[name], np.random.default_rng(seed), pd.DatetimeIndex(times)
+    shape = (len(times), *cells.shape)
+    layers = {each.ee_name: _layer(product, each, times, shape, rng) for each in product.layers}
+    return dataset_on(cells, times, layers)
+
+
+def _layer(product, layer, times, shape, rng):
+    day = times.day_of_year.to_numpy()[:, None, None]
+    if layer.kind == "qa":
+        any_word = rng.integers(0, np.iinfo(layer.dtype).max, shape, endpoint=True)
+        clear = _CLEAR.get(layer.name, 2**30 if layer.dtype == "uint32" else 0)
+        stored = np.where(rng.random(shape) < 0.75, clear, any_word)
+    elif layer.kind == "day":
+        later = times.to_numpy()[:, None, None] + rng.integers(
+            0, product.period_days, shape
+        ).astype("m8[D]")
+        stored = pd.DatetimeIndex(later.ravel()).day_of_year.to_numpy().reshape(shape)
+    elif layer.kind == "class":
+        stored = rng.choice([1, 4, 12] if layer.name == "land_cover" else [0, 0, 0, 1], shape)
+    else:
+        stored = (_physical(layer.name, day, shape, rng) - layer.offset) / layer.scale
+    stored = stored if layer.dtype == "float32" else np.round(stored)
+    filled = rng.random(shape) < 0.02
+    if product.ee_scaled and layer.kind != "qa":
+        return np.where(filled, np.nan, stored * layer.scale).astype(np.float32)
+    return (
+        np.where(filled, layer.fill[0], stored)
+        .astype(np.int64 if layer.kind == "qa" else float)
+        .astype(layer.dtype)
+    )
+
+
+def _physical(name, day, shape, rng):
+    angles = {"sza": (30, 60), "vza": (0, 60), **dict.fromkeys(("saa", "vaa", "raa"), (-180, 180))}
+    if name in angles:
+        return rng.uniform(*angles[name], shape)
+    season = 0.3 - 0.15 * np.cos(2 * np.pi * day / 365.25) + rng.uniform(-0.05, 0.05, shape[1:])
+    missed_cloud = np.where(rng.random(shape) < 0.1, 0.3, 1)
+    return (season + rng.normal(0, 0.01, shape)) * missed_cloud * (10 if name == "lai" else 1)
+
+
+def composite_dates(name, first_year, last_year):
+    """As the product's own: counted anew from each New Year, with Aqua's 16 days set off by 8."""
+    step, start = int(PRODUCTS[name].period_days), 8 if name == "MYD13Q1" else 0
+    years = range(first_year, last_year + 1)
+    return pd.DatetimeIndex(
+        np.concatenate(
+            [np.datetime64(f"{year}-01-01") + np.arange(start, 365, step) for year in years]
+        )
+    )
+
+
+def simulated(standin, name, cells, times, seed=0):
+    """Add `raw` on the product's own pixels over a 500 m grid, and return it."""
+    dataset = raw(name, native(name, cells), times, seed)
+    add(standin, name, dataset)
+    return dataset
+
+
+def encoded(name, stack):
+    """A decoded dataset, such as a simulated scene's, in the product's names and stored units."""
+    product, layers = PRODUCTS[name], {}
+    if "raa" in stack:
+        stack = stack.assign(saa=stack["raa"] * 0 + 150, vaa=150 - stack["raa"])
+    for layer in product.layers:
+        if layer.kind == "qa":
+            stored = _qa_words(layer.name, stack["flags"])
+        elif layer.name in stack:
+            stored = (stack[layer.name] - layer.offset) / layer.scale
+            stored = stored if layer.dtype == "float32" else stored.round()
+        else:
+            stored = stack[band_names(stack)[0]] * np.nan
+        layers[layer.ee_name] = (
+            stored.fillna(layer.fill[0]).astype(layer.dtype).drop_attrs(deep=False)
+        )
+    return xr.Dataset(layers).drop_vars("sensor", errors="ignore")
+
+
+def _qa_words(layer, flags):
+    cloud, snow = (flags & flag != 0 for flag in (Flag.UNUSABLE, Flag.SNOW))
+    bits = {"state": cloud * (1 + 2**10) + snow * (2**12 + 2**15), "pixel": cloud * 8 + snow * 32}
+    return bits.get(layer, cloud * 0) + _CLEAR.get(layer, 0)
+
+
+def grid_of(dataset, crs=MODIS_CRS):
+    return Grid(
+        crs, Affine(*grid.transform_of(dataset)[:6])[:6], (dataset.sizes["y"], dataset.sizes["x"])
+    )
+
+
+def masked(stack):
+    """A local stack under the server's mask: no reflectance where the flags say unusable."""
+    if "flags" not in stack:
+        return stack
+    return stack.assign(stack[list(band_names(stack))].where(stack["flags"] & Flag.UNUSABLE == 0))
+
+
+def assert_same_stack(found, expected):
+    """Equal to the last bit, but for `raa`, which the server forms before scaling."""
+    assert set(found.data_vars) == set(expected.data_vars)
+    np.testing.assert_array_equal(found["time"], expected["time"])
+    for name, variable in expected.data_vars.items():
+        assert found[name].dtype == variable.dtype, name
+        np.testing.assert_allclose(
+            found[name], variable, rtol=0, atol=1e-4 if name == "raa" else 0, err_msg=name
+        )
+    if "y" in expected.dims:
+        assert grid.crs_of(found) == grid.crs_of(expected)
+        assert grid.transform_of(found).almost_equals(grid.transform_of(expected), 1e-3)
