@@ -11,7 +11,7 @@ from seamcube.batch.job import Arrays, Tile
 from seamcube.batch.resources import for_each
 from seamcube.fusion.options import Options, UrobotOptions
 from seamcube.fusion.plus import UrobotPlus
-from seamcube.fusion.prediction import Model, Prediction
+from seamcube.fusion.prediction import Model, Prediction, ready_groups
 from seamcube.fusion.series import Mark, Series, Steps, prepare
 from seamcube.fusion.urobot import Urobot
 from seamcube.model import qa
@@ -53,12 +53,8 @@ class _Writer:
         sigmas = [f"{band}_sigma" for band in self.bands if self._source == Source.UROBOT_PLUS]
         out: Arrays = {name: np.empty(shape, np.float32) for name in (*self.bands, *sigmas)}
         out["qa"] = np.empty(shape, np.uint16)
-        start, step = 0, self.model.days_at_once
-        while start < days.size:
-            stop = int(np.searchsorted(days, self.model.get_ready(int(days[start])), "right"))
-            groups = [range(first, min(first + step, stop)) for first in range(start, stop, step)]
+        for groups in ready_groups(self.model, days):
             for_each(partial(self._write_group, days, out), groups, self.tile.workers)
-            start = stop
         return out
 
     @property

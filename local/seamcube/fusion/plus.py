@@ -14,7 +14,6 @@ from seamcube.fusion.options import Options
 from seamcube.fusion.prediction import Prediction
 from seamcube.fusion.series import Series, point_means
 from seamcube.model.stack import REFLECTANCE
-from seamcube.numerics.fusion.gaps import regress, spread_to_similar
 from seamcube.numerics.fusion.grids import (
     STEP,
     Floats,
@@ -27,6 +26,8 @@ from seamcube.numerics.fusion.grids import (
     points_to_nodes,
 )
 from seamcube.numerics.fusion.kriging import krige
+from seamcube.numerics.fusion.regression import regress
+from seamcube.numerics.fusion.spreading import spread_to_similar
 from seamcube.numerics.fusion.survey import survey
 from seamcube.numerics.fusion.timeline import join_in_time
 
@@ -35,6 +36,7 @@ _PROPORTIONAL = 0.8  # of a change, the share that scales with a pixel's brightn
 _MOST_SCALING = 0.4
 _DARK = 0.02
 _PREDICTORS = 4  # images, in the regression on a day's clear pixels
+_TELLING = ("red", "nir", "swir16")  # the bands that best tell pixels apart
 _CLOUD_DAYS = 30.0  # a wholly clouded predictor counts as this much further away
 
 _SPREAD_GAIN = 0.4  # of the variance, the share that full support from similar pixels removes
@@ -55,6 +57,7 @@ class UrobotPlus:
     ) -> None:
         self.series, self._reach = series, options.window_days
         self._scaling = np.array([[[_PROPORTIONAL * (b in REFLECTANCE)]] for b in bands], "f4")
+        self._telling = np.argsort([band not in _TELLING for band in bands], kind="stable")[:3]
         shares = block_sums(series.clear, STEP) / STEP**2
         cover = points_to_nodes(shares) / np.maximum(points_to_nodes(series.seen), 1e-6)
         self._cover = np.ascontiguousarray(np.moveaxis(cover, 0, -1))
@@ -135,12 +138,24 @@ class UrobotPlus:
         with self._lock:
             self._errors.add(error, variance, own & known)
         neighbours = np.where(neighbours < 0, -1, np.searchsorted(used, neighbours))
-        share = _correct(
-            guess, error, others, neighbours, np.stack([known, own & known], dtype="f4")
-        )
+        masks = np.stack([known, own & known], dtype=np.float32)
+        share = self._correct(guess, error, others, neighbours, masks)
         np.copyto(series.images[image], guess, where=known & ~own)
         self._gap_variance[..., image] = variance
         self._gap_share[image] *= share
+
+    def _correct(
+        self, guess: Floats, error: Floats, others: Floats, neighbours: Indices, masks: Floats
+    ) -> Floats:
+        """Correct `guess` in place. Returns the (1, y, x) share of its variance that remains."""
+        fitted, left = regress(guess, error, others, neighbours, masks)
+        guess += fitted
+        error -= fitted * masks[1]
+        spread, support = spread_to_similar(guess, error, others, neighbours, masks, self._telling)
+        guess += spread
+        share = 1 - _SPREAD_GAIN * support[None]
+        apply_points(share, nodes_to_points(left[None]), True)
+        return share
 
 
 class _ErrorScale:
@@ -174,18 +189,3 @@ def _best_predictors(apart: Indices, cover: Floats) -> Indices:
     cost = np.where(cover > 0, apart + _CLOUD_DAYS * (1 - cover), np.inf)
     order = np.argsort(cost, kind="stable")[..., :_PREDICTORS]
     return np.where(np.take_along_axis(cover, order, -1) > 0, order, -1)
-
-
-def _correct(
-    guess: Floats, error: Floats, others: Floats, neighbours: Indices, masks: Floats
-) -> Floats:
-    """Correct `guess` in place. Returns the (1, y, x) share of its variance that remains."""
-    fitted, left = regress(guess, error, others, neighbours, masks)
-    guess += fitted
-    spread, support = spread_to_similar(
-        guess, (error - fitted) * masks[1], others, neighbours, masks
-    )
-    guess += spread
-    share = 1 - _SPREAD_GAIN * support[None]
-    apply_points(share, nodes_to_points(left[None]), True)
-    return share

@@ -1,8 +1,10 @@
 """What a fusion model is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
+
+import numpy as np
 
 from seamcube.numerics.fusion.grids import Floats, Mask
 
@@ -24,3 +26,12 @@ class Model(Protocol):
 
     def predict(self, days: Sequence[int], coarse: Floats) -> list[Prediction]:
         """Days that are ready, from their (day, band, y, x) coarse points; safe in threads."""
+
+
+def ready_groups(model: Model, days: np.ndarray) -> Iterator[list[range]]:
+    """Indices of `days`, in groups to predict at once. The model is ready for each list in turn."""
+    start, step = 0, model.days_at_once
+    while start < days.size:
+        stop = int(np.searchsorted(days, model.get_ready(int(days[start])), "right"))
+        yield [range(first, min(first + step, stop)) for first in range(start, stop, step)]
+        start = stop

@@ -14,7 +14,7 @@ from seamcube.fusion.coarse import CoarseSeries, harmonisation, padded_shape
 from seamcube.fusion.scenes import Preparation
 from seamcube.methods.strip import sensor_indices
 from seamcube.model.stack import REFLECTANCE, Flag, day_numbers
-from seamcube.numerics.fusion.grids import CELL, STEP, Floats, Indices, Mask, block_sums
+from seamcube.numerics.fusion.grids import CELL, STEP, Floats, Indices, Mask, aligned, block_sums
 from seamcube.numerics.fusion.timeline import join_in_time
 
 _COARSE_BLUR = 2.0  # points: about what a MODIS cell and bilinear interpolation do
@@ -114,11 +114,13 @@ def _daily_images(
     """Of a day's scenes, each pixel takes the preferred sensor that saw it clearly."""
     scene_days, rank = day_numbers(fine["time"]), sensor_indices(fine)
     days, shape = np.unique(scene_days).astype(np.int64), padded_shape(tile.frame)
-    images = np.zeros((days.size, len(preparation.bands), *shape), np.float32)
+    images = aligned(days.size * len(preparation.bands), shape[0] * shape[1])
+    images = images.reshape(days.size, -1, *shape)
     clear, marks = np.zeros((days.size, *shape), bool), np.zeros((days.size, *shape), np.uint8)
     inside = np.s_[..., : fine.sizes["y"], : fine.sizes["x"]]
 
     def merge(image: int) -> None:
+        images[image] = 0
         values, taken, marked = images[image][inside], clear[image][inside], marks[image][inside]
         for index in sorted(np.flatnonzero(scene_days == days[image]), key=rank.__getitem__):
             scene = preparation.scene(fine, index)

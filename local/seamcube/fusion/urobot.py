@@ -14,7 +14,7 @@ import numpy as np
 
 from seamcube.batch.resources import for_each
 from seamcube.fusion.options import UrobotOptions
-from seamcube.fusion.prediction import Prediction
+from seamcube.fusion.prediction import Prediction, ready_groups
 from seamcube.fusion.series import Series
 from seamcube.numerics.fusion.grids import (
     STEP,
@@ -47,7 +47,7 @@ class Problems:
 class Urobot:
     """Predicts a tile's days. The paper leaves the gaps of D_F open: its own eq. 12 fills them."""
 
-    days_at_once = 8  # so that a patch of D_F is read from memory once for all of them
+    days_at_once = 16  # so that a patch of D_F is read from memory once for all of them
 
     def __init__(self, series: Series, options: UrobotOptions, workers: int = 1) -> None:
         self.series, self._options, self._side = series, options, options.patch_size // 2
@@ -116,30 +116,25 @@ class Urobot:
         return replace(problems, gram=problems.gram + gram, linear=problems.linear + gram[:, own])
 
     def _fill_gaps(self, workers: int) -> None:
-        series, days, start = self.series, self.series.days.tolist(), 0
-        filled = series.images.copy()
+        series, filled, reach = self.series, self.series.images.copy(), self._options.window_days
 
-        def fill(image: int) -> None:
-            gaps = ~series.clear[image] & (self._seen > 0)
-            if gaps.any() and series.clear[image].any():
-                today = series.coarse[image]
-                [problems] = self.problems([days[image]], today[None])
-                problems = self.with_clear_pixels(problems, image)
-                np.copyto(
-                    filled[image], self._solution(problems, today), where=gaps & helped(image)
-                )
+        def fill(group: range) -> None:
+            days = series.days[group].tolist()
+            for image, problems in zip(
+                group, self.problems(days, series.coarse[group]), strict=True
+            ):
+                near = series.around(series.days[image] - reach, series.days[image] + reach)
+                gaps = ~series.clear[image] & series.clear[near].any(0)
+                if gaps.any() and series.clear[image].any():
+                    problems = self.with_clear_pixels(problems, image)
+                    np.copyto(
+                        filled[image], self._solution(problems, series.coarse[image]), where=gaps
+                    )
 
-        def helped(image: int) -> Mask:
-            reach = self._options.window_days
-            return series.clear[series.around(days[image] - reach, days[image] + reach)].any(0)
-
-        while start < len(days):
-            stop = series.around(days[start], self.get_ready(days[start])).stop
-            for_each(fill, range(start, stop), workers)
-            start = stop
+        for groups in ready_groups(self, series.days):
+            for_each(fill, groups, workers)
         series.images[:] = filled
-        self._span = slice(0, 0)
-        self._gram = self._gram[:, :0, :0].copy()
+        self._span, self._gram = slice(0, 0), self._gram[:, :0, :0].copy()
 
     def _solution(self, problems: Problems, today: Floats) -> Floats:
         """Eq. 9, with overlapping patches blended."""

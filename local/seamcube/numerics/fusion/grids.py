@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.numerics.jit import inline, kernel, step
-from seamcube.numerics.lanes import WIDTH, load, splat, store
+from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store
 
 STEP = 4
 CELL = 32
@@ -16,6 +16,19 @@ Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.int64]
+
+# The shares of the six points that reach `WIDTH` pixels of a row.
+_ACROSS = np.maximum(
+    1 - abs((np.arange(WIDTH) + 0.5) / STEP + 0.5 - np.arange(WIDTH // STEP + 2)[:, None]), 0
+).astype(np.float32)
+
+
+@kernel
+def aligned(rows: int, length: int) -> Floats:
+    """An empty array that starts on a cache line: lanes that straddle two load at half speed."""
+    memory = np.empty(rows * length + WIDTH, np.float32)
+    start = -np.int64(memory.ctypes.data // 4) % WIDTH
+    return memory[start : start + rows * length].reshape(rows, length)
 
 
 def block_sums(values: np.ndarray, side: int) -> np.ndarray:
@@ -42,13 +55,9 @@ def points_to_nodes(points: np.ndarray, side: int = CELL_POINTS) -> np.ndarray:
 
 
 def nodes_to_points(nodes: np.ndarray) -> Floats:
-    """Bilinear interpolation over the last two axes."""
-    along = (np.arange(CELL_POINTS, dtype=np.float32) + 0.5) / CELL_POINTS
-    nodes, lead = nodes.astype(np.float32), nodes.shape[:-2]
-    wide = nodes[..., :-1, None] + np.diff(nodes)[..., None] * along
-    wide = wide.reshape(*lead, nodes.shape[-2], 1, -1)
-    full = wide[..., :-1, :, :] + np.diff(wide, axis=-3) * along[:, None]
-    return full.reshape(*lead, -1, full.shape[-1])
+    """Bilinear interpolation of (band, row, column) nodes."""
+    shape = (1, 1, *((size - 1) * CELL_POINTS for size in nodes.shape[1:]))
+    return blend(np.ones(shape, np.float32), np.ascontiguousarray(nodes[..., None], np.float32))
 
 
 def points_to_pixels(points: np.ndarray) -> np.ndarray:
@@ -56,59 +65,31 @@ def points_to_pixels(points: np.ndarray) -> np.ndarray:
     return points.repeat(STEP, -1).repeat(STEP, -2)
 
 
-@step
-def upsample_row(points: Floats, y: int, out: Floats) -> None:
-    """Pixel row `y` of (y, x) points, interpolated bilinearly."""
-    position = max((y + 0.5) / STEP - 0.5, 0.0)
-    top, last = int(position), points.shape[1] - 1
-    bottom, down = min(top + 1, points.shape[0] - 1), np.float32(position - top)
-    left = here = points[top, 0] + down * (points[bottom, 0] - points[top, 0])
-    for x in range(last + 1):
-        ahead = min(x + 1, last)
-        right = points[top, ahead] + down * (points[bottom, ahead] - points[top, ahead])
-        out[STEP * x] = here + np.float32(0.375) * (left - here)
-        out[STEP * x + 1] = here + np.float32(0.125) * (left - here)
-        out[STEP * x + 2] = here + np.float32(0.125) * (right - here)
-        out[STEP * x + 3] = here + np.float32(0.375) * (right - here)
-        left, here = here, right
+@inline
+def upsampled(points: Floats, y: int, x: int) -> Lanes:
+    """`WIDTH` pixels from (y, x), a multiple of `WIDTH`, interpolated bilinearly from points."""
+    half_steps = max(2 * y + 1 - STEP, 0)
+    top, down = half_steps // (2 * STEP), np.float32(half_steps % (2 * STEP) / (2 * STEP))
+    bottom, first = min(top + 1, points.shape[0] - 1), x // STEP - 1
+    upper = lower = splat(np.float32(0), WIDTH)
+    for slot in range(len(_ACROSS)):
+        column, shares = (
+            min(max(first + slot, 0), points.shape[1] - 1),
+            load(_ACROSS, (slot, 0), WIDTH),
+        )
+        upper += shares * points[np.uint64(top), np.uint64(column)]
+        lower += shares * points[np.uint64(bottom), np.uint64(column)]
+    return upper + (lower - upper) * down
 
 
 @kernel
 def apply_points(image: Floats, points: Floats, multiply: bool) -> None:
     """Add (band, y, x) points to an image in place, or multiply it by them."""
-    row = np.empty(image.shape[2], np.float32)
     for band in range(image.shape[0]):
         for y in range(image.shape[1]):
-            upsample_row(points[band], y, row)
-            for x in range(0, row.size, WIDTH):
-                own, other = load(image, (band, y, x), WIDTH), load(row, x, WIDTH)
+            for x in range(0, image.shape[2], WIDTH):
+                own, other = load(image, (band, y, x), WIDTH), upsampled(points[band], y, x)
                 store(image, (band, y, x), own * other if multiply else own + other)
-
-
-def _row_blender(width: int) -> Any:
-    @inline
-    def blend_row(
-        images: Floats,
-        place: tuple[int, int, int],
-        atoms: Indices,
-        edges: Floats,
-        ramp: Floats,
-        out: Floats,
-    ) -> None:
-        band, y, left = place
-        source = min(band, images.shape[1] - 1)
-        for x in range(0, ramp.size, width):
-            west = east = splat(np.float32(0), width)
-            for slot in range(atoms.size):
-                values = load(images, (atoms[slot], source, y, left + x), width)
-                west += values * edges[slot, 0]
-                east += values * edges[slot, 1]
-            store(out, (band, y, left + x), west + (east - west) * load(ramp, x, width))
-
-    return blend_row
-
-
-_blend_wide, _blend_narrow = _row_blender(WIDTH), _row_blender(4)
 
 
 @kernel
@@ -119,42 +100,65 @@ def blend(images: Floats, weights: Floats) -> Floats:
     """
     bands, rows, columns = weights.shape[0], weights.shape[1] - 1, weights.shape[2] - 1
     side = images.shape[2] // rows
-    out = np.empty((bands, images.shape[2], images.shape[3]), np.float32)
-    atoms, edges = np.empty(len(images), np.int64), np.empty((len(images), 2), np.float32)
-    ramp = np.empty(side, np.float32)
+    out = aligned(bands * images.shape[2], images.shape[3]).reshape(bands, *images.shape[2:])
+    atoms, counts = np.empty((columns, len(images)), np.int64), np.empty(columns, np.int64)
+    corners, ramp = np.empty((columns, len(images), 4), np.float32), np.empty(side, np.float32)
     for x in range(side):
         ramp[x] = (x + 0.5) / side
     for band in range(bands):
         for row in range(rows):
             for column in range(columns):
-                _blend_cell(images, weights[band], (band, row, column), atoms, edges, ramp, out)
+                cell = weights[band], row, column
+                counts[column] = _cell_atoms(*cell, atoms[column], corners[column])
+            if side % WIDTH == 0:
+                _blend_wide(images, band, row, atoms, counts, corners, ramp, out)
+            else:
+                _blend_narrow(images, band, row, atoms, counts, corners, ramp, out)
     return out
 
 
 @step
-def _blend_cell(
-    images: Floats,
-    weights: Floats,
-    cell: tuple[int, int, int],
-    atoms: Indices,
-    edges: Floats,
-    ramp: Floats,
-    out: Floats,
-) -> None:
-    (band, row, column), side, count = cell, ramp.size, 0
-    for image in range(len(images)):
-        top = weights[row, column, image] != 0 or weights[row, column + 1, image] != 0
-        if top or weights[row + 1, column, image] != 0 or weights[row + 1, column + 1, image] != 0:
-            atoms[count] = image
-            count += 1
-    for y in range(side):
-        for slot in range(count):
-            for edge in range(2):
-                upper = weights[row, column + edge, atoms[slot]]
-                lower = weights[row + 1, column + edge, atoms[slot]]
-                edges[slot, edge] = upper + ramp[y] * (lower - upper)
-        place = band, row * side + y, column * side
-        if side % WIDTH == 0:
-            _blend_wide(images, place, atoms[:count], edges, ramp, out)
-        else:
-            _blend_narrow(images, place, atoms[:count], edges, ramp, out)
+def _cell_atoms(weights: Floats, row: int, column: int, atoms: Indices, corners: Floats) -> int:
+    """List the images that count in a cell, with their weights at its four corners."""
+    count = 0
+    for image in range(weights.shape[2]):
+        atoms[count], used = image, False
+        for corner in range(4):
+            corners[count, corner] = weights[row + corner // 2, column + corner % 2, image]
+            used |= corners[count, corner] != 0
+        count += used
+    return count
+
+
+def _cell_row_blender(width: int) -> Any:
+    @step
+    def blend_cell_row(
+        images: Floats,
+        band: int,
+        row: int,
+        atoms: Indices,
+        counts: Indices,
+        corners: Floats,
+        ramp: Floats,
+        out: Floats,
+    ) -> None:
+        side, source = ramp.size, min(band, images.shape[1] - 1)
+        for down in range(side):
+            y = row * side + down
+            for cell in range(counts.size):
+                for across in range(0, side, width):
+                    x = cell * side + across
+                    nw = ne = sw = se = splat(np.float32(0), width)
+                    for slot in range(counts[cell]):
+                        values = load(images, (atoms[cell, slot], source, y, x), width)
+                        nw += values * corners[cell, slot, 0]
+                        ne += values * corners[cell, slot, 1]
+                        sw += values * corners[cell, slot, 2]
+                        se += values * corners[cell, slot, 3]
+                    west, east = nw + (sw - nw) * ramp[down], ne + (se - ne) * ramp[down]
+                    store(out, (band, y, x), west + (east - west) * load(ramp, across, width))
+
+    return blend_cell_row
+
+
+_blend_wide, _blend_narrow = _cell_row_blender(WIDTH), _cell_row_blender(4)

@@ -7,15 +7,16 @@ fades over a few days, so the weights pass smoothly through each image on its da
 
 import numpy as np
 
-from seamcube.numerics.cholesky import factorise, solve
-from seamcube.numerics.fusion.grids import Doubles, Floats, Indices, Mask
+from seamcube.numerics.cholesky import factorise, set_entry, solve
+from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices, Mask, aligned
 from seamcube.numerics.fusion.products import add_products
 from seamcube.numerics.fusion.survey import OWN_BAND, REACH, SIDE_IMAGES, taper, window
 from seamcube.numerics.jit import kernel, step
-from seamcube.numerics.lanes import WIDTH
+from seamcube.numerics.lanes import WIDTH, load, splat, store
 
 _MOST = 2 * SIDE_IMAGES
-_SAMPLES = REACH**2  # every other point of the window
+_ROW_STEP = 4  # rows of points: about one MODIS cell
+_SAMPLES = (2 * REACH) ** 2 // _ROW_STEP
 _DETAIL_DAYS = 15.0  # that a squared percent of coarse difference counts for
 _LEVEL_DAYS = 0.5
 _FADING_DAYS = 2.5
@@ -43,9 +44,10 @@ def krige(
     level = np.zeros((bands, rows, columns), np.float32)
     variance = np.zeros((bands, rows, columns), np.float32)
     slots, fading = np.empty(_MOST, np.int64), np.empty(_MOST)
-    samples, shares = np.empty((_MOST + 1, _SAMPLES), np.float32), np.empty(_SAMPLES, np.float32)
+    samples, shares = aligned(_MOST + 1, _SAMPLES), aligned(1, _SAMPLES)[0]
     moments = np.empty((bands, _MOST + 1, _MOST + 1))
-    matrix, vector = np.zeros((_MOST, _MOST, WIDTH)), np.empty((_MOST, WIDTH))
+    matrix = np.zeros((_MOST + 1, _MOST, WIDTH))  # a band to a lane; its last row is the vector
+    system, vector = matrix.reshape(-1), matrix[_MOST]
     for row in range(rows):
         for column in range(columns):
             atoms = slots[: _nearest(present[row, column], offsets, slots)]
@@ -56,13 +58,13 @@ def krige(
             for band in range(bands):
                 _coarse_moments(coarse, today, atoms, band, node, samples, shares, moments[band])
             fresh = _fading(offsets, atoms, fading)
+            _coarse_part(moments, size, gains[0, row, column], gains[1, row, column], matrix)
             for band in range(bands):
                 usual = _usual_rate(rate[row, column], offsets, atoms, band)
-                trust = gains[0, row, column] ** 2, gains[1, row, column] ** 2
-                _coarse_part(moments, size, band, trust, usual, matrix)
+                _scale_lane(matrix, size, band, 1 / np.sqrt(usual))
                 _add_time_part(offsets, atoms, noise[row, column], fading, band, matrix)
                 variance[band, row, column] = 1e-5 * usual  # squared percent in ten days
-            _solve_for_ones(matrix, size, vector)
+            _solve_for_ones(system, size)
             for band in range(bands):
                 scale = 0.0
                 for slot in range(size):
@@ -93,8 +95,8 @@ def _nearest(present: Mask, offsets: Indices, out: Indices) -> int:
 def _sample_shares(seen: Floats, node: tuple[int, int], out: Floats) -> None:
     (row, column), size, summed = node, 0, np.float32(1e-9)
     (top, bottom), (left, right) = window(row, seen.shape[0]), window(column, seen.shape[1])
-    for y in range(top, bottom, 2):
-        for x in range(left, right, 2):
+    for y in range(top + 1, bottom, _ROW_STEP):
+        for x in range(left, right):
             out[size] = taper(row, y) * taper(column, x) * seen[y, x]
             summed, size = summed + out[size], size + 1
     for slot in range(out.size):
@@ -114,15 +116,14 @@ def _coarse_moments(
 ) -> None:
     """Mean products of today's coarse differences from the atoms; the next row is their means."""
     (top, bottom), (left, right) = window(node[0], today.shape[1]), window(node[1], today.shape[2])
-    size, wide = atoms.size, (right - left) // 2
-    for slot, image in enumerate(atoms):
-        for line in range((bottom - top) // 2):
-            now, then = today[band, top + 2 * line], coarse[image, band, top + 2 * line]
-            for x in range(wide):
-                samples[slot, line * wide + x] = now[left + 2 * x] - then[left + 2 * x]
-    used = (bottom - top) // 2 * wide
-    for at in range(used):
-        samples[size, at] = 1
+    size, used = atoms.size, 0
+    for y in range(top + 1, bottom, _ROW_STEP):
+        for x in range(left, right, CELL_POINTS):
+            now = load(today, (band, y, x), CELL_POINTS)
+            for slot, image in enumerate(atoms):
+                store(samples, (slot, used), now - load(coarse, (image, band, y, x), CELL_POINTS))
+            store(samples, (size, used), splat(np.float32(1), CELL_POINTS))
+            used += CELL_POINTS
     for i in range(size + 1):
         for j in range(size + 1):
             out[i, j] = 0.0
@@ -155,19 +156,26 @@ def _usual_rate(rate: Floats, offsets: Indices, atoms: Indices, band: int) -> fl
 
 
 @step
-def _coarse_part(
-    moments: Doubles, size: int, band: int, trust: tuple[float, float], rate: float, out: Doubles
-) -> None:
-    bands, scale = len(moments), 1e4 / np.sqrt(rate)
+def _coarse_part(moments: Doubles, size: int, level_gain: float, gain: float, out: Doubles) -> None:
+    """Coarse differences count as far as the fine images have followed them."""
+    bands = len(moments)
     for i in range(size):
         for j in range(i + 1):
-            out[i, j, band] = 0.0
-            for each in range(bands):
-                level = moments[each, size, i] * moments[each, size, j]
-                detail = moments[each, i, j] - level
-                share = (1 - OWN_BAND) / bands + (OWN_BAND if each == band else 0.0)
-                days = _LEVEL_DAYS * trust[0] * level + _DETAIL_DAYS * trust[1] * detail
-                out[i, j, band] += scale * share * days
+            mean = 0.0
+            for band in range(bands):
+                level = moments[band, size, i] * moments[band, size, j]
+                days = _LEVEL_DAYS * level_gain**2 * level
+                days += _DETAIL_DAYS * gain**2 * (moments[band, i, j] - level)
+                out[i, j, band], mean = 1e4 * days, mean + 1e4 * days / bands
+            for band in range(bands):
+                out[i, j, band] = OWN_BAND * out[i, j, band] + (1 - OWN_BAND) * mean
+
+
+@step
+def _scale_lane(matrix: Doubles, size: int, lane: int, factor: float) -> None:
+    for i in range(size):
+        for j in range(i + 1):
+            matrix[i, j, lane] *= factor
 
 
 @step
@@ -187,9 +195,11 @@ def _add_time_part(
 
 
 @step
-def _solve_for_ones(matrix: Doubles, size: int, vector: Doubles) -> None:
-    for slot in range(size):
-        for lane in range(WIDTH):
-            vector[slot, lane] = 1.0
-    factorise(matrix, size, 0.0)
-    solve(matrix, size, vector)
+def _solve_for_ones(system: Doubles, size: int) -> None:
+    zeros, ones = splat(0.0, WIDTH), splat(1.0, WIDTH)
+    for row in range(_MOST):
+        set_entry(system, _MOST, _MOST, row, ones if row < size else zeros)
+        for column in range(row + 1 if row >= size else 0):
+            set_entry(system, _MOST, row, column, ones if row == column else zeros)
+    factorise(system, _MOST, 0.0)
+    solve(system, _MOST)

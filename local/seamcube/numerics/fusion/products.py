@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import Doubles, Floats
+from seamcube.numerics.fusion.grids import Doubles, Floats, aligned
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total
 
@@ -15,35 +15,36 @@ def cell_products(left: Floats, right: Floats, weight: Floats, side: int, same: 
 
     `same` says that both are the same images, which halves the work.
     """
-    rows, columns, size = weight.shape[0] // side, weight.shape[1] // side, side * side
-    out = np.zeros((rows, columns, len(left), len(right)))
+    rows, columns, bands = weight.shape[0] // side, weight.shape[1] // side, left.shape[1]
+    out, size = np.zeros((rows, columns, len(left), len(right))), bands * side * side
     # The spare lanes keep rows from sharing cache sets.
-    ours = np.empty((len(left), size + WIDTH), np.float32)
-    theirs = ours if same else np.empty((len(right), size + WIDTH), np.float32)
-    weights = np.empty(size, np.float32)
+    ours = aligned(len(left), size + WIDTH)
+    theirs = ours if same else aligned(len(right), size + WIDTH)
+    weights, layer = aligned(1, size)[0], weight.reshape(1, *weight.shape)
     for row in range(rows):
         for column in range(columns):
-            if not _copy_cell(weight, row, column, side, weights):
-                continue
-            for band in range(left.shape[1]):
+            cell = row, column, side, bands
+            _copy_cell(layer, cell, weights)
+            if weights.any():
                 for image in range(len(left)):
-                    _copy_cell(left[image, band], row, column, side, ours[image])
+                    _copy_cell(left[image], cell, ours[image])
                 for image in range(0 if same else len(right)):
-                    _copy_cell(right[image, band], row, column, side, theirs[image])
+                    _copy_cell(right[image], cell, theirs[image])
                 add_products(ours, theirs, weights, same, out[row, column])
     return out
 
 
-@inline
-def _copy_cell(image: Floats, row: int, column: int, side: int, out: Floats) -> bool:
-    """Returns whether any value is not zero."""
-    any_set = False
-    for y in range(side):
-        for x in range(0, side, 4):
-            values = load(image, (row * side + y, column * side + x), 4)
-            store(out, y * side + x, values)
-            any_set |= total(values != 0)
-    return any_set
+@step
+def _copy_cell(image: Floats, cell: tuple[int, int, int, int], out: Floats) -> None:
+    row, column, side, bands = cell
+    for band in range(bands):
+        source = min(band, len(image) - 1)
+        for y in range(side):
+            at, top, left = (band * side + y) * side, row * side + y, column * side
+            for x in range(0, side - side % WIDTH, WIDTH):
+                store(out, at + x, load(image, (source, top, left + x), WIDTH))
+            for x in range(0, side % WIDTH, 4):
+                store(out, at + x, load(image, (source, top, left + x), 4))
 
 
 @step

@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.fusion.grids import STEP, Floats, Indices, Mask, upsample_row
+from seamcube.numerics.fusion.grids import CELL, Floats, Indices, Mask, aligned, upsampled
 from seamcube.numerics.jit import inline, kernel, step
+from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total, where
 
 NEVER = 32767
+_FINE, _COARSE = 0, 1
 # Eq. 11 is 0/0 where three coarse values agree. Below this difference, time decides.
 _COARSE_TIE = 0.005
 
@@ -17,64 +19,30 @@ def join_in_time(
 ) -> None:
     """The `wanted` images with fine minus coarse interpolated linearly across their gaps.
 
-    Only clear values are read, so `out` may be `images`. A pixel that is never clear gets 0.
+    Only clear values are used, so `out` may be `images`. A pixel that is never clear gets 0.
     """
-    count, bands, height, width = images.shape
-    ends = np.empty((2, count, width), np.int32)
-    guide, ready = np.empty((count, width), np.float32), np.empty(count, np.bool_)
-    for y in range(height):
-        _row_ends(clear, y, ends)
-        for band in range(bands):
-            for image in range(count):
-                ready[image] = False
-            for slot, image in enumerate(wanted):
-                row = out[slot, band, y]
-                for x in range(width):
-                    row[x] = images[image, band, y, x]
-                for x in range(width):
-                    first, last = ends[0, image, x], ends[1, image, x]
-                    if first == image and last == image:
-                        continue
-                    if first < 0:
-                        row[x] = 0
-                        continue
-                    for each in (image, np.int64(first), np.int64(last)):
-                        if not ready[each]:
-                            upsample_row(coarse[each, band], y, guide[each])
-                            ready[each] = True
-                    share = _share(days[first], days[image], days[last])
-                    change = guide[image, x] - _mix(guide[first, x], guide[last, x], share)
-                    row[x] = _mix(images[first, band, y, x], images[last, band, y, x], share)
-                    row[x] += change if np.isfinite(change) else np.float32(0)
+    series, ends = (images, clear.view(np.uint8), days, coarse), _ends_for(images)
+    for y in range(images.shape[2]):
+        for slot, image in enumerate(wanted):
+            _join_row(series, image, y, ends, out[slot])
 
 
 @step
-def _row_ends(clear: Mask, y: int, ends: NDArray[np.int32]) -> None:
-    """The clear images at or before, and at or after, each; one stands in for the other."""
-    count, width = ends.shape[1:]
-    for image in range(count):
-        for x in range(width):
-            earlier = ends[0, image - 1, x] if image else -1
-            ends[0, image, x] = image if clear[image, y, x] else earlier
-    for image in range(count - 1, -1, -1):
-        for x in range(width):
-            later = ends[1, image + 1, x] if image + 1 < count else -1
-            ends[1, image, x] = image if clear[image, y, x] else later
-    for image in range(count):
-        for x in range(width):
-            first, last = ends[0, image, x], ends[1, image, x]
-            ends[0, image, x] = first if first >= 0 else last
-            ends[1, image, x] = last if last >= 0 else first
-
-
-@inline
-def _share(first: int, day: int, last: int) -> np.float32:
-    return np.float32(day - first) / np.float32(last - first) if last > first else np.float32(0)
-
-
-@inline
-def _mix(first: np.float32, last: np.float32, share: np.float32) -> np.float32:
-    return first + share * (last - first)
+def _join_row(series: tuple, image: int, y: int, ends: Floats, out: Floats) -> None:
+    images, clear, days, coarse = series
+    for band in range(len(out)):
+        for x in range(0, out.shape[2], WIDTH):
+            store(out, (band, y, x), load(images, (image, band, y, x), WIDTH))
+    for x in range(0, out.shape[2], WIDTH):
+        gaps = load(clear, (image, y, x), WIDTH) == 0
+        if not total(gaps):
+            continue
+        share, found = _find_ends(series, days[image], (image - 1, image + 1), y, x, gaps, ends)
+        for band in range(len(out)):
+            change = upsampled(coarse[image, band], y, x) - _between(ends, _COARSE, band, share)
+            value = _between(ends, _FINE, band, share)
+            value += where(found & (change == change), change, 0.0)
+            store(out, (band, y, x), where(gaps, value, load(out, (band, y, x), WIDTH)))
 
 
 @kernel
@@ -86,51 +54,99 @@ def weighted_neighbours(
     Chen et al. (2024), doi:10.5194/essd-16-5449-2024, eq. 10 and 11. An image of `day` itself
     is left out. A pixel with one neighbour takes it, and one with none gets 0.
     """
-    bands, height, width = out.shape
-    ends, tie = np.empty((2, width), np.int32), np.float32(_COARSE_TIE**2)
-    for y in range(height):
-        _ends_around(clear, days, day, y, ends)
-        row = y // STEP
-        for x in range(width):
-            first, last, column = ends[0, x], ends[1, x], x // STEP
-            if first < 0:
-                for band in range(bands):
-                    out[band, y, x] = 0
-                continue
-            in_time = tie * _share(days[first], day, days[last])
-            for band in range(bands):
-                now = today[band, row, column]
-                since = (coarse[first, band, row, column] - now) ** 2
-                until = (coarse[last, band, row, column] - now) ** 2
-                share = (since + in_time) / (since + until + tie)
-                out[band, y, x] = _mix(images[first, band, y, x], images[last, band, y, x], share)
+    series, earlier, later = (images, clear.view(np.uint8), days, coarse), -1, 0
+    for each in days:
+        earlier, later = earlier + (each < day), later + (each <= day)
+    ends = _ends_for(images)
+    for y in range(out.shape[1]):
+        _weigh_row(series, day, (earlier, later), today, y, ends, out)
 
 
 @step
-def _ends_around(clear: Mask, days: Indices, day: int, y: int, ends: NDArray[np.int32]) -> None:
-    count, width = len(clear), ends.shape[1]
-    for x in range(width):
-        ends[0, x] = ends[1, x] = -1
-    for order in range(2 * count):  # the nearest on each side is written last
-        side = order // count
-        image = 2 * count - 1 - order if side else order
-        if days[image] > day if side else days[image] < day:
-            found, seen = ends[side], clear[image, y]
-            for x in range(width):
-                found[x] = np.int32(image) if seen[x] else found[x]
-    for x in range(width):
-        first, last = ends[0, x], ends[1, x]
-        ends[0, x], ends[1, x] = first if first >= 0 else last, last if last >= 0 else first
+def _weigh_row(
+    series: tuple, day: int, starts: tuple, today: Floats, y: int, ends: Floats, out: Floats
+) -> None:
+    for x in range(0, out.shape[2], WIDTH):
+        in_time, _ = _find_ends(series, day, starts, y, x, splat(True, WIDTH), ends)
+        for band in range(len(out)):
+            now = upsampled(today[band], y, x)
+            since = load(ends, (0, _COARSE, band, 0), WIDTH) - now
+            until = load(ends, (1, _COARSE, band, 0), WIDTH) - now
+            share = since * since + _COARSE_TIE**2 * in_time
+            share /= since * since + until * until + _COARSE_TIE**2
+            store(out, (band, y, x), _between(ends, _FINE, band, share))
+
+
+@kernel
+def _ends_for(images: Floats) -> Floats:
+    """(before or after, fine or coarse, band, lane)"""
+    return aligned(4 * images.shape[1], WIDTH).reshape(2, 2, images.shape[1], WIDTH)
+
+
+@inline
+def _find_ends(
+    series: tuple, day: int, starts: tuple, y: int, x: int, wanted: Lanes, ends: Floats
+) -> tuple[Lanes, Lanes]:
+    """Put the nearest clear observation on each side into `ends`; one stands in for the other.
+
+    Returns how far `day` lies from the first to the second, and which lanes have any.
+    """
+    first = _nearest(series, day, starts[0], -1, y, x, wanted, ends[0])
+    last = _nearest(series, day, starts[1], 1, y, x, wanted, ends[1])
+    both = (first != 0) & (last != 0)
+    for kind in range(2 if total(wanted & ~both) else 0):
+        for band in range(ends.shape[2]):
+            early, late = (
+                load(ends, (0, kind, band, 0), WIDTH),
+                load(ends, (1, kind, band, 0), WIDTH),
+            )
+            store(ends, (0, kind, band, 0), where(first != 0, early, late))
+            store(ends, (1, kind, band, 0), where(last != 0, late, early))
+    return where(both, first / where(both, first - last, 1.0), 0.0), first != last
+
+
+@inline
+def _nearest(
+    series: tuple, day: int, image: int, direction: int, y: int, x: int, wanted: Lanes, out: Floats
+) -> Lanes:
+    """Returns its days from `day`. All is zero where there is none."""
+    images, clear, days, coarse = series
+    offset = splat(np.float32(0), WIDTH)
+    for band in range(out.shape[1]):
+        store(out, (_FINE, band, 0), offset)
+        store(out, (_COARSE, band, 0), offset)
+    while 0 <= image < len(images) and total(wanted):
+        found = wanted & (load(clear, (image, y, x), WIDTH) != 0)
+        for band in range(out.shape[1] if total(found) else 0):
+            fine, guide = (
+                load(images, (image, band, y, x), WIDTH),
+                upsampled(coarse[image, band], y, x),
+            )
+            store(out, (_FINE, band, 0), where(found, fine, load(out, (_FINE, band, 0), WIDTH)))
+            store(
+                out, (_COARSE, band, 0), where(found, guide, load(out, (_COARSE, band, 0), WIDTH))
+            )
+        offset, wanted = where(found, days[image] - day, offset), wanted & ~found
+        image += direction
+    return offset
+
+
+@inline
+def _between(ends: Floats, kind: int, band: int, share: Lanes) -> Lanes:
+    first = load(ends, (0, kind, band, 0), WIDTH)
+    return first + share * (load(ends, (1, kind, band, 0), WIDTH) - first)
 
 
 @kernel
 def days_to_clear(clear: Mask, days: Indices, day: int) -> NDArray[np.int16]:
     """How far each pixel's nearest clear observation is; `NEVER` if it has none."""
     out = np.full(clear.shape[1:], NEVER, np.int16)
-    for y in range(clear.shape[1]):
-        row = out[y]
-        for image in range(len(clear)):
-            apart, seen = np.int16(min(abs(days[image] - day), NEVER - 1)), clear[image, y]
-            for x in range(row.size):
-                row[x] = min(row[x], apart if seen[x] else np.int16(NEVER))
+    flags = clear.view(np.uint8)
+    for image in range(len(clear)):
+        apart = min(abs(days[image] - day), NEVER - 1)
+        for y in range(clear.shape[1]):
+            for x in range(0, clear.shape[2], CELL):
+                least = load(out, (y, x), CELL)
+                nearer = (load(flags, (image, y, x), CELL) != 0) & (least > apart)
+                store(out, (y, x), where(nearer, apart, least))
     return out

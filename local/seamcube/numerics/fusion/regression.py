@@ -1,0 +1,237 @@
+"""Learning a day's error from its clear pixels, by a robust ridge regression at each node.
+
+The predictors, in all bands, are the guess, its slopes and curvatures (which take up a shift or
+a blur between the days), and its differences from the nearest images. See `patches` for the
+arguments.
+"""
+
+import numpy as np
+
+from seamcube.numerics.elementary import maximum
+from seamcube.numerics.fusion.grids import CELL, Doubles, Floats, Indices, aligned
+from seamcube.numerics.fusion.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
+from seamcube.numerics.fusion.products import add_products
+from seamcube.numerics.jit import inline, kernel, step
+from seamcube.numerics.lanes import WIDTH, load, splat, sqrt, store, total
+
+_STENCILS = 4
+_MOST_SAMPLES = 1024
+_RUN = 8  # float64 lanes
+_RIDGE = 12.0  # pixels' worth of the error's variance
+_LEAST_VARIANCE = 3e-7
+_OFFSET_PIXELS = 2.0  # of weight, at which half of the mean error is believed
+_FIT_PIXELS = 30.0  # likewise for the share of error that the regression leaves
+
+
+@kernel
+def regress(
+    guess: Floats, error: Floats, others: Floats, neighbours: Indices, masks: Floats
+) -> tuple[Floats, Floats]:
+    """The fitted (band, y, x) error, and the share of its variance that each node leaves."""
+    bands, (rows, columns, slots) = len(guess), neighbours.shape
+    most = bands * (1 + _STENCILS + slots)
+    fitted, left = np.zeros(guess.shape, np.float32), np.ones((rows, columns), np.float32)
+    table, cover = aligned(most + bands, ROW), aligned(2, ROW)
+    samples, misfit = aligned(most + bands, _MOST_SAMPLES + WIDTH), aligned(2, _MOST_SAMPLES)
+    weights, means = aligned(1, _MOST_SAMPLES)[0], np.empty(most + bands)
+    moments, solution = np.zeros((most + bands, most + bands + _RUN)), np.empty((most, WIDTH), "f4")
+    for row in range(rows):
+        for column in range(columns):
+            node = row, column
+            if not has_work(masks, node, cover):
+                continue
+            size = _tabulate(guess, error, others, neighbours[node], node, cover[0], table)
+            taken = samples[: size + bands]
+            shares = weights[: _sample(table, cover[1], taken, weights)]
+            means.fill(0.0)
+            for attempt in range(2):
+                count = _centre(taken, shares, means)
+                share = _fit_ridge(taken, size, shares, count, means, moments, solution)
+                if not attempt:
+                    _discount_misfits(taken, size, solution, count, misfit, shares)
+            left[node] = (count * share + _FIT_PIXELS) / (count + _FIT_PIXELS)
+            _add_fit(table[:size], solution, means, count / (count + _OFFSET_PIXELS), node, fitted)
+    return fitted, left
+
+
+@step
+def _tabulate(
+    guess: Floats,
+    error: Floats,
+    others: Floats,
+    neighbours: Indices,
+    node: tuple[int, int],
+    known: Floats,
+    table: Floats,
+) -> int:
+    """The predictors as rows, and then the errors. Returns the number of predictors."""
+    size = 0
+    for band in range(len(guess)):
+        own, size = size, size + 1 + _STENCILS
+        copy_patch(guess[band], node, table[own])
+        _differences(table[own], known, 1, table[own + 1], table[own + 2])
+        _differences(table[own], known, SIDE, table[own + 3], table[own + 4])
+        for image in neighbours:
+            if image >= 0:
+                copy_patch(others[image, band], node, table[size])
+                for at in range(0, AREA, WIDTH):
+                    change = load(table, (size, at), WIDTH) - load(table, (own, at), WIDTH)
+                    store(table, (size, at), change)
+                size += 1
+    for band in range(len(guess)):
+        copy_patch(error[band], node, table[size + band])
+    return size
+
+
+@step
+def _differences(values: Floats, known: Floats, lag: int, slope: Floats, curve: Floats) -> None:
+    """Along one axis. The patch's rim, which has next to no weight, is left inexact."""
+    for at in range(0, AREA, WIDTH):
+        ahead = behind = splat(np.float32(0), WIDTH)
+        if SIDE <= at < AREA - SIDE:
+            here = load(values, at, WIDTH)
+            ahead = (load(values, at + lag, WIDTH) - here) * load(known, at + lag, WIDTH)
+            behind = (load(values, at - lag, WIDTH) - here) * load(known, at - lag, WIDTH)
+        store(slope, at, ahead - behind)
+        store(curve, at, ahead + behind)
+
+
+@step
+def _sample(table: Floats, clear: Floats, samples: Floats, weights: Floats) -> int:
+    """Copy runs that hold clear pixels, evenly thinned to fit. Returns how many values."""
+    runs = 0
+    for at in range(0, AREA, WIDTH):
+        runs += total(load(clear, at, WIDTH) > 0)
+    size, due, kept = 0, 0, min(runs, _MOST_SAMPLES // WIDTH)
+    for x in range(0, SIDE, WIDTH):  # down the columns, so that thinning favours none
+        for at in range(x, AREA, SIDE):
+            due += kept * total(load(clear, at, WIDTH) > 0)
+            if due >= runs:
+                weight = load(clear, at, WIDTH) * load(TENT, at, WIDTH)
+                store(weights, size, weight * (runs / kept))
+                for row in range(len(samples)):
+                    store(samples, (row, size), load(table, (row, at), WIDTH))
+                size, due = size + WIDTH, due - runs
+    return size
+
+
+@inline
+def _dot(values: Floats, weights: Floats) -> float:
+    summed = splat(np.float32(0), WIDTH)
+    for at in range(0, weights.size, WIDTH):
+        summed += load(values, at, WIDTH) * load(weights, at, WIDTH)
+    return total(summed)
+
+
+@step
+def _centre(samples: Floats, weights: Floats, means: Doubles) -> float:
+    """Take each row's weighted mean from it, and add that to `means`. Returns the total weight."""
+    count = 0.0
+    for at in range(0, weights.size, WIDTH):
+        count += total(load(weights, at, WIDTH))
+    for row in range(len(samples)):
+        mean = _dot(samples[row], weights) / count
+        means[row] += mean
+        for at in range(0, weights.size, WIDTH):
+            store(samples, (row, at), load(samples, (row, at), WIDTH) - mean)
+    return count
+
+
+@step
+def _fit_ridge(
+    samples: Floats,
+    size: int,
+    weights: Floats,
+    count: float,
+    means: Doubles,
+    moments: Doubles,
+    out: Floats,
+) -> float:
+    """(predictor, band) coefficients into `out`. Returns the share of squared error left."""
+    bands, rows = len(samples) - size, len(samples)
+    for i in range(rows):
+        for j in range(moments.shape[1]):
+            moments[i, j] = 0.0
+    add_products(samples, samples, weights, True, moments)
+    variance = before = 1.0
+    for row in range(size, rows):
+        variance *= (moments[row, row] / count + 1e-12) ** (1 / bands)
+        before *= (moments[row, row] / count + means[row] ** 2 + 1e-12) ** (1 / bands)
+    for row in range(size):
+        moments[row, row] += _RIDGE * variance + _LEAST_VARIANCE * (count + _FIT_PIXELS)
+    _eliminate(moments, size, rows)
+    after = 1.0
+    for row in range(size, rows):
+        after *= (max(moments[row, row], 0.0) / count + 1e-12) ** (1 / bands)
+    _substitute(moments, size, bands, out)
+    return after / before
+
+
+@step
+def _eliminate(moments: Doubles, size: int, rows: int) -> None:
+    """Gauss on the upper triangle. The errors' own block is left as their residual squares."""
+    for pivot in range(size):
+        for row in range(pivot + 1, rows):
+            factor = moments[pivot, row] / moments[pivot, pivot]
+            for at in range(row - row % _RUN, rows, _RUN):
+                reduced = load(moments, (row, at), _RUN) - factor * load(moments, (pivot, at), _RUN)
+                store(moments, (row, at), reduced)
+
+
+@step
+def _substitute(moments: Doubles, size: int, bands: int, out: Floats) -> None:
+    for band in range(0, bands, _RUN):
+        for row in range(size - 1, -1, -1):
+            value = load(moments, (row, size + band), _RUN)
+            for later in range(row + 1, size):
+                value -= load(moments, (later, size + band), _RUN) * moments[row, later]
+            store(moments, (row, size + band), value / moments[row, row])
+            store(out, (row, band), value / moments[row, row])
+
+
+@step
+def _discount_misfits(
+    samples: Floats, size: int, coefficients: Floats, count: float, misfit: Floats, weights: Floats
+) -> None:
+    """Huber's weights, so that a missed cloud or one changed field does not lead the fit."""
+    bands = len(samples) - size
+    for band in range(bands):
+        for at in range(0, weights.size, WIDTH):
+            left = load(samples, (size + band, at), WIDTH)
+            for row in range(size):
+                left -= load(samples, (row, at), WIDTH) * coefficients[row, band]
+            store(misfit, (0, at), abs(left))
+        scale = count / (_dot(misfit[0], weights) + 1e-6 * count)
+        for at in range(0, weights.size, WIDTH):
+            relative = load(misfit, (0, at), WIDTH) * scale
+            squared = relative * relative
+            store(misfit, (1, at), squared + load(misfit, (1, at), WIDTH) if band else squared)
+    for at in range(0, weights.size, WIDTH):
+        typical = sqrt(load(misfit, (1, at), WIDTH) / bands)
+        store(weights, at, load(weights, at, WIDTH) / maximum(typical, 1.0))
+
+
+@step
+def _add_fit(
+    predictors: Floats,
+    coefficients: Floats,
+    means: Doubles,
+    belief: float,
+    node: tuple[int, int],
+    out: Floats,
+) -> None:
+    """Blend the node's fit into the image."""
+    size, top, left = len(predictors), (node[0] - 1) * CELL, (node[1] - 1) * CELL
+    for band in range(len(out)):
+        means[size + band] *= belief
+        for row in range(size):
+            means[size + band] -= means[row] * coefficients[row, band]
+    for y in range(max(-top, 0), min(out.shape[1] - top, SIDE)):
+        for x in range(max(-left, 0), min(out.shape[2] - left, SIDE), CELL):
+            at = y * SIDE + x
+            for band in range(len(out)):
+                fit = splat(np.float32(means[size + band]), CELL)
+                for row in range(size):
+                    fit += load(predictors, (row, at), CELL) * coefficients[row, band]
+                place = band, top + y, left + x
+                store(out, place, load(out, place, CELL) + fit * load(TENT, at, CELL))
