@@ -65,6 +65,15 @@ def test_a_truncated_file_is_named_and_can_be_skipped(tmp_path, suffix, kept):
     assert stack.time.dt.day.values.tolist() == [1, 3]
 
 
+@pytest.mark.parametrize("kept", [0.3, 0.5, 0.7, 0.9, 0.99])
+def test_a_half_filled_download_of_a_granule_is_named(tmp_path, kept):
+    path = WRITERS["hdf"](tmp_path / "MOD09GA.A2020001.h18v04.hdf")
+    content = path.read_bytes()
+    path.write_bytes(content[: int(kept * len(content))].ljust(len(content), b"\0"))
+    with pytest.raises(InputError, match=f"{path.name} is truncated"):
+        open_stack(path)
+
+
 def test_damage_among_the_pixels_costs_its_scene_alone(tmp_path):
     red = np.random.default_rng(0).integers(8000, 20000, (30, 30))
     write_landsat(tmp_path, red, day="20200601")

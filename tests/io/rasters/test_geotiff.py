@@ -82,6 +82,22 @@ def test_bands_named_by_date_alone_take_the_layer_from_the_file(tmp_path):
     assert_allclose(open_stack(tmp_path).ndvi, [RED / 1e4, RED / 5e3], rtol=1e-6)
 
 
+def test_two_images_of_a_day_in_one_file_are_both_kept(tmp_path):
+    bands = {f"{n}_2020_01_01_{name}": it for n in (1, 2) for name, it in mod09ga(n).items()}
+    with pytest.warns(InputWarning, match="Ignored FILL_MASK"):
+        stack = open_stack(write_tiff(tmp_path / "merged.tif", bands | {"FILL_MASK": RED}))
+    found = sorted(np.rint(stack.red.values * 1e4).tolist())
+    assert found == sorted(mod09ga(n)["sur_refl_b01"].tolist() for n in (1, 2))
+
+
+def test_coarse_images_are_not_passed_off_as_fine_ones(tmp_path):
+    for day, cell in ((1, 30), (2, 480)):
+        grid = {"transform": modis_cells(cell=cell), "dtype": "float32"}
+        write_tiff(tmp_path / f"red_202000{day}.tif", RED / 1e4, **grid)
+    with pytest.raises(InputError, match="different grids"):
+        open_stack(tmp_path)
+
+
 def write_pieces(folder, image):
     for row in (0, 2):
         for column in (0, 4):
@@ -253,6 +269,13 @@ def test_a_name_with_two_bands_in_it_is_not_guessed(tmp_path):
     with pytest.raises(InputError, match="bands="):
         open_stack(path)
     assert list(open_stack(path, bands=["evi"])) == ["evi"]
+
+
+def test_an_unread_mask_is_mentioned(tmp_path):
+    write_tiff(tmp_path / "red_2020001.tif", RED / 1e4, dtype="float32")
+    write_tiff(tmp_path / "cloudmask_2020001.tif", RED > 1000, dtype="uint8")
+    with pytest.warns(InputWarning, match="Ignored cloudmask"):
+        open_stack(tmp_path)
 
 
 def test_unusual_layer_names_are_mapped(tmp_path):

@@ -140,7 +140,7 @@ def test_a_layer_of_another_product_on_request(real_data):
         ("landsat/ee-exports/sentinel2_b432_byte.tif", "stretched to 8 bits"),
         ("landsat/c2-crops", "no georeferencing"),
         ("landsat/c2-scenes/LE07_L1TP_107068_20220310_20220405_02_T1", "top-of-atmosphere"),
-        ("landsat/c2-scenes/LC08_L2SP_0*", "too far apart"),
+        ("landsat/c2-scenes/LC08_*_T2/*L2S*.TIF", "too far apart"),
         ("landsat/kranj/landsat", "both hold"),
         ("modis/hdf4-granules/MOD10A2.*", "MOD10A2 is not a product"),
     ],

@@ -90,7 +90,11 @@ def test_scenes_far_apart_are_refused(tmp_path, crs):
 
 def test_earth_engine_stack_of_two_sensors(tmp_path):
     layers = {"SR_B3": RAMP, "SR_B4": RAMP + 1000, "QA_PIXEL": RAMP * 0 + LANDSAT_CLEAR}
-    ids = ("1_LE07_190028_20200609", "2_LC08_190028_20200601", "2_LC08_190029_20200601")
+    ids = (
+        "1_LE07_190028_20200609",
+        "2_LC08_190028_20200601",
+        "LC08_L2SP_190029_20200601_20200824_02_T1",
+    )
     bands = {f"{scene}_{name}": values for scene in ids for name, values in layers.items()}
     stack = open_stack(write_tiff(tmp_path / "export.tif", bands, dtype="uint16", **ZONE_33))
     assert stack.sensor.values.tolist() == ["landsat8", "landsat7"]

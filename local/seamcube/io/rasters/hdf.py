@@ -1,11 +1,12 @@
 """The two containers of NASA's granules, HDF4 and HDF5, behind one small interface."""
 
+import struct
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ _HDF4_TYPES = {
     24: "i4",
     25: "u4",
 }
+_HDF4_HEADER_TAGS = (1962, 1965)  # of tables and of groups
 _HDF4_LOCK = threading.Lock()  # the HDF4 library keeps global state
 
 
@@ -114,7 +116,8 @@ def open_container(path: Path) -> Iterator[Hdf4 | Hdf5]:
 def _open_hdf4(path: Path) -> Iterator[Hdf4]:
     from pyhdf.SD import SD, HDF4Error
 
-    with _HDF4_LOCK, naming_damage(path, HDF4Error):
+    with _HDF4_LOCK, naming_damage(path, HDF4Error, struct.error):
+        _require_whole_hdf4(path)
         file = SD(str(path))
         try:
             yield Hdf4(file)
@@ -128,6 +131,33 @@ def _open_hdf5(path: Path) -> Iterator[Hdf5]:
 
     with h5py.File(path, "r", locking="best-effort") as file:
         yield Hdf5(file)
+
+
+def _require_whole_hdf4(path: Path) -> None:
+    """The HDF4 library ends the process on some damage, such as a half-filled download's zeros."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        for tag, offset, length in _hdf4_elements(file):
+            if offset + length > size:
+                raise ValueError(f"it ends after {size:,} of at least {offset + length:,} bytes")
+            if tag in _HDF4_HEADER_TAGS:  # each ends with its version, 2 to 4, and three bytes
+                file.seek(max(0, offset + length - 5))
+                if not 2 <= int.from_bytes(file.read(2)) <= 4:
+                    raise ValueError("a header inside it is blank or damaged")
+
+
+def _hdf4_elements(file: BinaryIO) -> Iterator[tuple[int, int, int]]:
+    """The tag, offset and length of each stored element, from the chain of index blocks."""
+    position, seen = len(_HDF4_SIGNATURE), set()
+    while position:
+        file.seek(position)
+        count, following = struct.unpack(">HI", file.read(6))
+        if not count or position in seen:
+            raise ValueError("its index is damaged")
+        seen.add(position)
+        entries = struct.iter_unpack(">HHIi", file.read(12 * count))
+        yield from ((tag, at, length) for tag, _, at, length in entries if tag != 1 and length > 0)
+        position = following
 
 
 def _hdf4_attribute(owner: Any, name: str) -> Any:

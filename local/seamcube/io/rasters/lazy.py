@@ -71,7 +71,7 @@ def _area(grid: Grid) -> float:
 
 
 def _dataset(series: Series, grid: Grid, options: ReadOptions) -> xr.Dataset:
-    origin, days = series.origin, [tuple(scenes) for scenes in series.days.values()]
+    origin, days = series.first[0].origin, [tuple(scenes) for scenes in series.days.values()]
     product = (
         get_product(options.product) if options.product else PRODUCTS.get(origin.product or "")
     )

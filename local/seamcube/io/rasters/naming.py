@@ -2,15 +2,17 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
+from warnings import warn
 
 import numpy as np
 
-from seamcube.errors import InputError
+from seamcube.errors import InputError, InputWarning
 from seamcube.io.dates import date_in_name
+from seamcube.io.decoding.fields import listed
 from seamcube.io.rasters import landsat
 from seamcube.io.rasters.geotiff import Header
 from seamcube.io.rasters.images import AQUA, Band, Image, Origin
@@ -47,14 +49,17 @@ def split_piece(path: Path) -> tuple[str, tuple[int, int] | None]:
 def name_images(header: Header, user_names: frozenset[str]) -> list[Image]:
     """The file's bands, named and dated: one image, or one for each date among its band names."""
     origin = _origin(header)
-    dated = [_split_at_date(band.name) for band in header.bands]
-    if not all(dated):
+    parts = [(band, _split_at_date(band.name)) for band in header.bands]
+    dated = [(band, *split) for band, split in parts if split]
+    if 2 * len(dated) <= len(parts):
         return [Image(header.source, header.grid, _named(header, user_names), origin)]
     path = header.source.path
+    if undated := [band.name for band, split in parts if not split]:
+        warn(f"Ignored {listed(undated)} in {path}: no date.", InputWarning, stacklevel=2)
     groups: dict[str, list[Band]] = defaultdict(list)
-    for band, (label, name) in zip(header.bands, filter(None, dated), strict=True):
-        name = name or _layer_in_path(path, user_names) or "band1"
-        groups[label].append(replace(band, name=name))
+    for band, label, name in dated:
+        named = replace(band, name=name or _layer_in_path(path, user_names) or "band1")
+        groups[label].append(named)
     return [
         Image(header.source, header.grid, _distinct(bands, path), _relabelled(origin, label))
         for label, bands in groups.items()
@@ -123,6 +128,8 @@ def _day_in_path(stem: str, folders: list[str], product: str | None) -> np.datet
 
 def _split_at_date(name: str) -> tuple[str, str] | None:
     """A band's name as the label of its image, which holds a date, and the layer's own name."""
+    if layer := landsat.layer_in(name):
+        return name[: name.rindex(layer)], layer
     found = next((each for each in _DATE.finditer(name) if date_in_name(each[0]) is not None), None)
     if found is None:
         return None
@@ -136,7 +143,9 @@ def _named(header: Header, user_names: frozenset[str]) -> tuple[Band, ...]:
         described = bands[0].name
         known = described if fold(described) in _known(user_names) else None
         name = _official_layer(path) or known or _layer_in_path(path, user_names) or described
-        return (replace(bands[0], name=name or "band1"),)
+        # A mask that we cannot read keeps its name, so that ignoring it draws a warning.
+        mask = re.search("[a-z]*(mask|cloud)[a-z]*", path.stem, re.IGNORECASE)
+        return (replace(bands[0], name=name or (mask[0] if mask else "band1")),)
     kernels = re.search(r"BRDF_Albedo_Parameters_[A-Za-z]+\d?", path.stem)
     if kernels and len(bands) == len(KERNELS):
         names = [f"{kernels[0]}_{kernel}" for kernel in KERNELS]
@@ -191,7 +200,7 @@ def _is_common(name: str) -> bool:
 
 @cache
 def _known(user_names: frozenset[str]) -> frozenset[str]:
-    names: Iterable[str] = (
+    names = (
         name
         for product in PRODUCTS.values()
         for name in (*product.unread, *(each for it in product.layers for each in it.spellings))

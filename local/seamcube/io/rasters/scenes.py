@@ -12,7 +12,10 @@ from seamcube.errors import InputError, InputWarning
 from seamcube.io.options import ReadOptions
 from seamcube.io.rasters import landsat
 from seamcube.io.rasters.grids import Grid, same_footprint
-from seamcube.io.rasters.images import Band, Image, Origin, Scene
+from seamcube.io.rasters.images import Band, Image, Scene
+from seamcube.products.table import PRODUCTS
+
+_UNLIKE_CELLS = 4.5  # a MODIS product may mix 250 m with 1 km, but not with 30 m
 
 
 @dataclass
@@ -27,12 +30,17 @@ class Series:
         return [scene for scenes in self.days.values() for scene in scenes]
 
     @property
-    def origin(self) -> Origin:
-        return next(iter(self.days.values()))[0][0].origin
+    def first(self) -> Scene:
+        return next(iter(self.days.values()))[0]
 
     def accepts(self, scene: Scene) -> bool:
         pairs = [(it, self.bands[it.meaning]) for it in bands_of(scene) if it.meaning in self.bands]
-        return all(_units(band) == _units(known) for band, known in pairs)
+        cells = sorted(finest_grid(each).cell_metres for each in (self.first, scene))
+        return (
+            all(_units(band) == _units(known) for band, known in pairs)
+            and cells[1] < _UNLIKE_CELLS * cells[0]
+            and not any(_both_count(scene, it) for it in self.days.get(scene[0].origin.day, ()))
+        )
 
     def add(self, scene: Scene) -> None:
         self.days.setdefault(scene[0].origin.day, []).append(scene)
@@ -118,6 +126,12 @@ def _undated(image: Image) -> InputError:
         f"{image.source.path} has no date in its name, its folder's name or its band names. "
         "Put one there, as in 2020-12-31 or 2020366, or leave the file out."
     )
+
+
+def _both_count(one: Scene, other: Scene) -> bool:
+    """Two images of a day in one file are two observations, unless they are overlapping scenes."""
+    product = PRODUCTS.get(one[0].origin.product or "")
+    return one[0].source == other[0].source and not (product and product.pixel_size == 30)
 
 
 def _units(band: Band) -> tuple[bool, float | None, float | None]:

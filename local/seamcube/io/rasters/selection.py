@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from seamcube.errors import InputError
 from seamcube.io.options import ReadOptions
+from seamcube.io.rasters.geotiff import GeoTiff
 from seamcube.io.rasters.images import AQUA, Band, Image, storable
 from seamcube.io.rasters.naming import OWN_LAYERS
 from seamcube.products.recognition import is_numbered, match_layers, recognise, unread_product_in
@@ -32,7 +33,7 @@ def select(images: Sequence[Image], options: ReadOptions) -> list[Image]:
 
 
 def _stands_alone(image: Image) -> bool:
-    return len(image.bands) > 1 and not isinstance(image.bands[0].key, tuple)
+    return len(image.bands) > 1 and isinstance(image.source, GeoTiff)
 
 
 def _select_group(images: list[Image], options: ReadOptions) -> Iterator[Image]:
@@ -40,20 +41,14 @@ def _select_group(images: list[Image], options: ReadOptions) -> Iterator[Image]:
     stated = _stated_product(images[0], names)
     product = get_product(options.product) if options.product else PRODUCTS.get(stated or "")
     layers = _layers(product, names) if product else {}
-    asked = user_names(options)
-    wanted = {
-        name
-        for name in names
-        if name in layers or name.lower() in OWN_LAYERS or fold(name) in asked
-    }
+    wanted = user_names(options) | set(map(fold, (*layers, *OWN_LAYERS)))
     # A list of names goes by position, and with no layer known there is nothing to choose by.
     keep_all = not layers or isinstance(options.bands, Sequence)
+    kept = {name for name in names if keep_all or fold(name) in wanted}
     for image in images:
         _require_unstretched(image, options)
         bands = tuple(
-            _tied(band, layers.get(band.name), options)
-            for band in image.bands
-            if keep_all or band.name in wanted
+            _tied(band, layers.get(band.name), options) for band in image.bands if band.name in kept
         )
         if bands:
             yield replace(image, bands=bands, origin=replace(image.origin, product=stated))
