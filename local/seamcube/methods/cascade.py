@@ -2,31 +2,34 @@
 
 Gao et al. (2020), doi:10.3390/rs12213674, section 2.2: the observation; else MCD43A1; else
 RTLSR_MP (their eq. 3) in ever longer windows centred on the day; else the adjusted BF model
-(eq. 2) likewise. Plain RTLSR (eq. 1) comes last. Reflectance runs from 0 to 1.
+(eq. 2) likewise. Plain RTLSR (eq. 1) in the longest window comes last.
+Reflectance runs from 0 to 1.
 """
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 import xarray as xr
 
 from seamcube.batch.job import Arrays
 from seamcube.errors import InputError
-from seamcube.methods import kernel_models, observations
 from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.drivers import open_kernel_weights
-from seamcube.methods.kernel_models import KernelOptions, Problem, Rung, Setup
-from seamcube.methods.observations import Mask, picked
-from seamcube.methods.strip import Strip
+from seamcube.methods.kernel_models.ladder import Filled, Window, climb, named
+from seamcube.methods.kernel_models.options import KernelOptions, check_windows
+from seamcube.methods.kernel_models.problem import Problem, pose
+from seamcube.methods.kernel_models.setup import Setup, set_up
+from seamcube.methods.observations import Mask, Words, best_of_day, flagged, picked, worst_quality
+from seamcube.methods.strip import Floats, Strip
 from seamcube.model import qa
 from seamcube.model.stack import Flag
 from seamcube.numerics.brdf import fixed_shapes
-from seamcube.numerics.inversion import PLAUSIBLE, Results
+from seamcube.numerics.inversion import PLAUSIBLE
 from seamcube.numerics.normalisation import bring_to_geometry
 from seamcube.products.table import KERNELS
 
-_OBSERVED, _MCD43, _FIRST_FIT = 1, 2, 3  # the labels of what served a value
 _MOST_WINDOWS = qa.WINDOW_MASK >> qa.WINDOW_SHIFT
 
 
@@ -37,7 +40,7 @@ class CascadeOptions(KernelOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        kernel_models.check_windows(self.windows)
+        check_windows(self.windows)
         if not 0 < len(self.windows) <= _MOST_WINDOWS or (np.diff(self.windows) <= 0).any():
             raise InputError(
                 f"Option window_days must be 1 to {_MOST_WINDOWS} rising lengths, "
@@ -50,76 +53,78 @@ class CascadeOptions(KernelOptions):
 
 
 def plan(stack: xr.Dataset, request: Request, options: CascadeOptions) -> Plan:
-    setup, extra = kernel_models.set_up(stack, request, options)
+    setup, extra = set_up(stack, request, options)
     if request.brdf is not None:
         weights = open_kernel_weights(request.brdf, stack, setup.driver_days, setup.bands)
         extra = extra.assign(weights)
-    ladder = [
-        Rung(model, length, rank)
-        for model in setup.models
-        for rank, length in enumerate(options.windows, 1)
-    ]
+    windows = [Window(days, rank) for rank, days in enumerate(options.windows, 1)]
     return Plan(
         setup.outputs(),
-        partial(_fill, setup, ladder),
+        partial(_fill, setup, windows),
         reach_days=setup.reach_days(options.windows[-1] // 2),
         extra=extra or None,
         attrs=setup.attrs(),
     )
 
 
-def _fill(setup: Setup, ladder: list[Rung], strip: Strip) -> Arrays:
-    problem, options = kernel_models.pose(setup, strip), setup.options
-    results = kernel_models.climb(
-        problem, ladder, options, max(len(options.parameters), len(KERNELS))
-    )
-    results.served[...] += (results.served > 0) * np.uint8(_FIRST_FIT - 1)
-    _serve_product(problem, strip.target.days - setup.driver_days[0], results)
-    on_snow = _serve_observations(problem, results)
-    sources = [qa.word(qa.Source.OBSERVED, 0), qa.word(qa.Source.MCD43, 0)]
-    sources += [rung.word for rung in ladder]
-    words, snow = kernel_models.quality_words(problem, results.served, sources, ladder[-1], options)
-    last, whole = results.served.max(axis=0), results.served.all(axis=0)
-    words = np.where(
-        last == _OBSERVED, words & ~np.uint16(qa.SNOW) | on_snow * np.uint16(qa.SNOW), words
-    )
-    quality = np.where(last == _OBSERVED, on_snow, 1).astype(np.uint16)
-    words = np.where(
-        whole & (last < _FIRST_FIT), words & ~np.uint16(qa.QUALITY_MASK) | quality, words
-    )
-    words |= observations.worst_quality(snow & (last >= _FIRST_FIT))
-    return kernel_models.named_results(setup, problem.strip, results) | {"qa": words}
+def _fill(setup: Setup, windows: list[Window], strip: Strip) -> Arrays:
+    """From the last resort to the first, each source overwriting those below it."""
+    problem = pose(setup, strip)
+    filled = climb(problem, windows, max(len(setup.options.parameters), len(KERNELS)))
+    from_product = _serve_product(problem, filled.planes)
+    observed, on_snow = _serve_observations(problem, filled.planes, from_product)
+    words = _relabelled(filled, observed, from_product, on_snow)
+    return named(problem, filled._replace(words=words))
 
 
-def _serve_product(problem: Problem, rows: np.ndarray, results: Results) -> None:
+def _serve_product(problem: Problem, planes: Floats) -> Mask:
     strip, wanted = problem.strip, problem.wanted
+    rows = strip.target.days - problem.setup.driver_days[0]
+    served = np.zeros(planes.shape[1:], bool)
     for place, band in enumerate(strip.bands):
         if f"{band}_iso" in strip.extra:
-            weights = np.stack([strip.extra[f"{band}_{kernel}"][rows] for kernel in KERNELS])
-            values = weights[0] + weights[1] * wanted.k_vol + weights[2] * wanted.k_geo
-            good = (values > PLAUSIBLE[0]) & (values < PLAUSIBLE[1])
-            np.copyto(results.values[place], values, where=good)
-            np.copyto(results.parameters[: len(KERNELS), place], weights, where=good)
-            np.copyto(results.parameters[len(KERNELS) :, place], np.nan, where=good)
-            np.copyto(results.served[place], _MCD43, where=good)
+            iso, vol, geo = (strip.extra[f"{band}_{kernel}"][rows] for kernel in KERNELS)
+            values = iso + vol * wanted.k_vol + geo * wanted.k_geo
+            served[place] = (values > PLAUSIBLE[0]) & (values < PLAUSIBLE[1])
+            for into, plane in zip_longest(
+                planes[:, place], (values, iso, vol, geo), fillvalue=np.nan
+            ):
+                np.copyto(into, plane, where=served[place])
+    return served
 
 
-def _serve_observations(problem: Problem, results: Results) -> Mask:
-    """Put each day's best observation in place of its model, and return where that shows snow."""
+def _serve_observations(problem: Problem, planes: Floats, from_product: Mask) -> tuple[Mask, Mask]:
+    """Returns which values are observations, and the days on which those show snow."""
     strip, seen = problem.strip, problem.seen
-    # Doubt is the rule over snow, where the models have nothing better to offer.
-    trusted = problem.usable & (problem.snowy | ~observations.flagged(strip, Flag.DOUBTFUL))
-    on_snow, shared = np.zeros(results.served.shape[1:], bool), None
+    # Doubt is the rule over snow, where the fitted models have nothing better to offer.
+    trusted = problem.usable & (problem.snowy | ~flagged(strip, Flag.DOUBTFUL))
+    observed, on_snow = np.empty_like(from_product), np.zeros_like(from_product[0])
+    shared = np.zeros(0, bool)
     for place, shape in enumerate(fixed_shapes(strip.bands)):
         candidates = trusted & np.isfinite(seen.values[place])
-        if shared is None or not np.array_equal(candidates, shared):
-            shared, rows = candidates, observations.best_of_day(strip, candidates)
+        if not np.array_equal(candidates, shared):
+            shared, rows = candidates, best_of_day(strip, candidates)
             snowy = picked(problem.snowy, rows) & (rows >= 0)
-            on_snow |= snowy
+        # Snow is far nearer isotropic than the ground beneath, so only MCD43A1 may adjust it.
+        as_seen, (result, iso, vol, geo) = snowy & ~from_product[place], planes[:4, place]
+        geometries = seen.conditions, problem.wanted
         bring_to_geometry(
-            seen, problem.wanted, rows, snowy, place, shape, (_OBSERVED, _MCD43), results
+            seen.values[place], *geometries, rows, as_seen, (iso, vol, geo), shape, result
         )
-    return on_snow
+        observed[place], on_snow = rows >= 0, on_snow | snowy
+    return observed, on_snow
+
+
+def _relabelled(filled: Filled, observed: Mask, from_product: Mask, on_snow: Mask) -> Words:
+    """Where the bands of a day differ, the last source that served any of them counts."""
+    empty, words = np.isnan(filled.planes[0]), filled.words
+    direct = (observed | from_product | empty).all(axis=0) & ~empty.all(axis=0)
+    all_observed = (observed | empty).all(axis=0)
+    snow = np.where(observed.any(axis=0), on_snow * np.uint16(qa.SNOW), words & qa.SNOW)
+    seen, modelled = qa.word(qa.Source.OBSERVED, 0), qa.word(qa.Source.MCD43, 1)
+    source = np.where(all_observed, np.uint16(seen) + on_snow, np.uint16(modelled))
+    relabelled = source | snow | words & qa.POLAR_NIGHT | worst_quality(empty.any(axis=0))
+    return np.where(direct, relabelled, words)
 
 
 METHOD = Method(CascadeOptions, plan, angles="required", takes=frozenset({"drivers", "brdf"}))

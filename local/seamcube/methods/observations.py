@@ -14,16 +14,16 @@ from seamcube.numerics.nearest import (
     SNOW_FREE,
     SNOWY,
     best_by_day,
-    gaps_and_snow,
+    grade_days,
     marks_by_day,
 )
+from seamcube.numerics.normalisation import set_shape
 from seamcube.numerics.sun import nadir_geometry
 
 DOUBTFUL_WEIGHT = 0.1
 LONGEST_COMPOSITE_DAYS = 31
 
 _QUALITY_GAPS = (0, 16, 48)  # the most days to a fitted observation at quality 0, 1 and 2
-_LEAST_SHAPE = 0.2  # a fixed shape nears zero where sun and view are both grazing
 _POLAR_NIGHT_ZENITH = 82  # at 10:30, as in SDC500
 _POLAR_LATITUDE = 55  # nearer the equator the sun always stands higher
 
@@ -46,14 +46,13 @@ def observation_weights(used: Mask, doubtful: Mask) -> Floats:
 
 def shape_factor(bands: Sequence[str], geometry: Geometry) -> Floats:
     """(band, time, pixel): the fixed BRDF shape at this geometry; 1 for other variables."""
-    factor = np.ones((len(bands), *geometry.k_vol.shape), np.float32)
-    for into, band, (volume, geometric) in zip(
-        factor, bands, fixed_shapes(tuple(bands)), strict=True
-    ):
+    factor = np.empty((len(bands), *geometry.k_vol.shape), np.float32)
+    for into, band, shape in zip(factor, bands, fixed_shapes(tuple(bands)), strict=True):
         if band in REFLECTANCE:
-            into += volume * geometry.k_vol
-            into += geometric * geometry.k_geo
-    return np.maximum(factor, np.float32(_LEAST_SHAPE), out=factor)
+            set_shape(shape, geometry.k_vol, geometry.k_geo, into)
+        else:
+            into.fill(1)
+    return factor
 
 
 def normalised(strip: Strip, seen: Geometry) -> Floats:
@@ -80,17 +79,13 @@ def day_context(strip: Strip, fitted: Mask, seen: Mask, snowy: Mask) -> tuple[Wo
     Quality falls with the distance to the nearest `fitted` observation. A day lies under snow
     if the nearest one `seen` is `snowy`.
     """
-    marks = fitted * np.uint8(FITTED) | (seen & snowy) * np.uint8(SNOWY)
-    marks |= (seen & ~snowy) * np.uint8(SNOW_FREE)
+    marks = _as(fitted, FITTED) | _as(seen & snowy, SNOWY) | _as(seen & ~snowy, SNOW_FREE)
     places, length, wanted = _calendar(strip)
-    gaps, snow = (each[wanted] for each in gaps_and_snow(marks_by_day(marks, places, length)))
-    words = snow * np.uint16(qa.SNOW)
-    for longest in _QUALITY_GAPS:
-        words += gaps > longest
+    words = grade_days(marks_by_day(marks, places, length), wanted, _QUALITY_GAPS, qa.SNOW)
     if (abs(strip.lat) > _POLAR_LATITUDE).any():
         zenith = nadir_geometry(strip.target.days, strip.lat, strip.lon, 10.5)[0]
-        words |= (zenith > _POLAR_NIGHT_ZENITH) * np.uint16(qa.POLAR_NIGHT)
-    return words, snow.view(bool)
+        words |= _as(zenith > _POLAR_NIGHT_ZENITH, qa.POLAR_NIGHT)
+    return words, words & qa.SNOW != 0
 
 
 def worst_quality(where: Mask) -> Words:
@@ -109,6 +104,16 @@ def best_of_day(strip: Strip, candidates: Mask) -> NDArray[np.int32]:
     return best_by_day(merits, places, length)[wanted]
 
 
+def put_back(strip: Strip, values: Floats, valid: Mask, filled: Floats) -> Mask:
+    """Yang's true value constraint. Returns the days on which every band was observed."""
+    observed = np.ones(filled.shape[1:], bool)
+    for series, candidates, into in zip(values, valid, filled, strict=True):
+        rows = best_of_day(strip, candidates)
+        np.copyto(into, picked(series, rows), where=rows >= 0)
+        observed &= rows >= 0
+    return observed
+
+
 def picked(array: np.ndarray, rows: NDArray[np.int32]) -> np.ndarray:
     """`array[rows[day, pixel], pixel]`. Row -1 is the last."""
     return array.reshape(-1).take(rows * np.intp(rows.shape[1]) + np.arange(rows.shape[1]))
@@ -118,4 +123,8 @@ def _calendar(strip: Strip) -> tuple[NDArray[np.int32], int, NDArray[np.int32]]:
     """Consecutive days that hold everything: the observations' places, the count, the target's."""
     days, wanted = true_days(strip), strip.target.days
     first, last = min(days.min(), wanted[0]), max(days.max(), wanted[-1])
-    return (days - first).astype(np.int32), int(last - first) + 1, wanted - first
+    return (days - first).astype(np.int32), int(last - first) + 1, (wanted - first).astype(np.int32)
+
+
+def _as(mask: Mask, bits: int) -> NDArray[np.uint8]:
+    return mask.view(np.uint8) * np.uint8(bits)

@@ -14,10 +14,11 @@ from functools import partial
 import xarray as xr
 
 from seamcube.batch.job import Arrays
-from seamcube.methods import kernel_models
 from seamcube.methods.base import Method, Plan, Request
-from seamcube.methods.kernel_models import KernelOptions, Model, Rung, Setup
-from seamcube.methods.observations import worst_quality
+from seamcube.methods.kernel_models.ladder import Window, climb, named
+from seamcube.methods.kernel_models.options import KernelOptions, check_windows
+from seamcube.methods.kernel_models.problem import pose
+from seamcube.methods.kernel_models.setup import Model, Setup, set_up
 from seamcube.methods.strip import Strip
 
 
@@ -28,28 +29,23 @@ class RtlsrMpOptions(KernelOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        kernel_models.check_windows([self.window_days])
+        check_windows([self.window_days])
 
 
 def plan(stack: xr.Dataset, request: Request, options: RtlsrMpOptions) -> Plan:
-    setup, drivers = kernel_models.set_up(stack, request, options, options.model)
-    ladder = [Rung(model, options.window_days, inwards=True) for model in setup.models]
+    setup, drivers = set_up(stack, request, options, options.model)
     return Plan(
         setup.outputs(),
-        partial(_fill, setup, ladder),
+        partial(_fill, setup, Window(options.window_days, inwards=True)),
         reach_days=setup.reach_days(options.window_days),
         extra=drivers or None,
         attrs=setup.attrs(),
     )
 
 
-def _fill(setup: Setup, ladder: list[Rung], strip: Strip) -> Arrays:
-    problem, options = kernel_models.pose(setup, strip), setup.options
-    results = kernel_models.climb(problem, ladder, options, len(options.parameters))
-    sources = [rung.word for rung in ladder]
-    words, snow = kernel_models.quality_words(problem, results.served, sources, ladder[0], options)
-    arrays = kernel_models.named_results(setup, problem.strip, results)
-    return arrays | {"qa": words | worst_quality(snow)}
+def _fill(setup: Setup, window: Window, strip: Strip) -> Arrays:
+    problem = pose(setup, strip)
+    return named(problem, climb(problem, [window], len(setup.options.parameters)))
 
 
 METHOD = Method(RtlsrMpOptions, plan, angles="required", takes=frozenset({"drivers"}))

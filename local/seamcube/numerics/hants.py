@@ -44,6 +44,15 @@ class Curve(NamedTuple):
     windows: Windows
 
 
+class _Layout(NamedTuple):
+    windows: Windows
+    rows: list[slice]  # of each window
+    nearest: list[int]  # the first of those rows that is nearer to it than to the window before
+    bases: list[Doubles]
+    out_basis: Floats
+    most_rows: int
+
+
 def windows(first: int, last: int, days: NDArray, period_days: float) -> Windows:
     """The windows that serve `days`, for observations from day `first` to day `last`.
 
@@ -75,17 +84,19 @@ def smooth(
     An observation joins windows by its `days` entry, and is fitted `day_offset` days later.
     """
     values, weights = (np.ascontiguousarray(each, np.float32) for each in (values, weights))
-    chosen = windows(days[0], days[-1], out_days, settings.period_days)
+    dates = (np.asarray(each, np.int32).tobytes() for each in (days, out_days))
+    layout = _layout(*dates, len(settings.damping), settings.period_days)
     ridge, rule = np.repeat([0.0, *settings.damping], 2)[1:], _rule(settings)
-    coefficients = np.empty((chosen.first.size, ridge.size, values.shape[1]), np.float32)
-    kept, work = np.zeros(values.shape, np.uint8), workspace(days.size, ridge.size)
-    for into, rows, nearest in zip(coefficients, *_rows(days, chosen), strict=True):
-        offset = None if day_offset is None else day_offset[rows]
-        basis = _basis(days[rows], offset, 2 * len(settings.damping), settings.period_days)
+    coefficients = np.empty((len(layout.rows), ridge.size, values.shape[1]), np.float32)
+    kept, work = np.zeros(values.shape, np.uint8), workspace(layout.most_rows, ridge.size)
+    for into, rows, nearest, basis in zip(
+        coefficients, layout.rows, layout.nearest, layout.bases, strict=True
+    ):
+        if day_offset is not None:
+            basis = _basis_by_pixel(days[rows, None] + day_offset[rows], settings)
         fit_window(values[rows], weights[rows], basis, ridge, rule, work, into, kept[rows], nearest)
-    basis = _basis(out_days, None, len(settings.damping), settings.period_days)
-    curve = blend(coefficients, chosen.weights, basis.astype(np.float32))
-    return Curve(curve, kept.view(bool), coefficients, chosen)
+    curve = blend(coefficients, layout.windows.weights, layout.out_basis)
+    return Curve(curve, kept.view(bool), coefficients, layout.windows)
 
 
 def daily_coefficients(curve: Curve) -> Floats:
@@ -97,34 +108,40 @@ def daily_coefficients(curve: Curve) -> Floats:
 
 def _rule(settings: Settings) -> Rule:
     # Values are float32, in which a bound such as 0.1 must equal itself.
-    low, high = np.clip(settings.valid_range, -3e38, 3e38).astype(np.float32).tolist()
+    low, high = (float(np.float32(min(max(each, -3e38), 3e38))) for each in settings.valid_range)
     fewest_kept = 2 * len(settings.damping) + 1 + settings.overdeterminedness
     counts = float(fewest_kept), float(settings.min_observations)
     return Rule(low, high, *_SIGNS[settings.suppress], float(settings.tolerance), *counts)
 
 
-def _rows(days: Days, chosen: Windows) -> tuple[list[slice], list[int]]:
-    """Each window's rows, and the first among them that is nearer to it than to the last."""
+@lru_cache(maxsize=8)  # every strip and band asks for the same
+def _layout(day_bytes: bytes, out_bytes: bytes, harmonics: int, period_days: float) -> _Layout:
+    days, out_days = np.frombuffer(day_bytes, np.int32), np.frombuffer(out_bytes, np.int32)
+    chosen = windows(days[0], days[-1], out_days, period_days)
     starts, stops = np.searchsorted(days, chosen.first), np.searchsorted(days, chosen.last, "right")
     midway = np.searchsorted(days, (chosen.first[1:] + chosen.last[:-1]) / 2)
-    return list(map(slice, starts, stops)), [0, *(midway - starts[1:]).tolist()]
+    rows = list(map(slice, starts, stops))
+    return _Layout(
+        windows=chosen,
+        rows=rows,
+        nearest=[0, *(midway - starts[1:]).tolist()],
+        bases=[_basis(days[each], 2 * harmonics, period_days) for each in rows],
+        out_basis=_basis(out_days, harmonics, period_days).astype(np.float32),
+        most_rows=int((stops - starts).max()),
+    )
 
 
-def _basis(days: Days, offset: NDArray | None, harmonics: int, period_days: float) -> Doubles:
-    """1, cos, sin, cos 2, ... as (term, day), or as (term, day, pixel) with an offset."""
-    if offset is not None:
-        true_days = days[:, None] + offset
-        span = np.arange(true_days.min(), true_days.max() + 1) if days.size else days
-        return _basis(span, None, harmonics, period_days).take(true_days - span[:1], axis=1)
-    first = int(days[0]) if days.size else 0
-    length = int(days[-1]) - first + 1 if days.size else 0
-    return _daily_basis(first, length, harmonics, period_days).take(days - first, axis=1)
-
-
-@lru_cache(maxsize=64)  # every strip and band asks for the same few
-def _daily_basis(first: int, length: int, harmonics: int, period_days: float) -> Doubles:
-    turns = np.arange(first, first + length) % period_days / period_days
-    angles = 2 * np.pi * np.outer(np.arange(1, harmonics + 1), turns)
-    basis = np.ones((2 * harmonics + 1, length))
-    basis[1::2], basis[2::2] = np.cos(angles), np.sin(angles)
+def _basis(days: NDArray, harmonics: int, period_days: float) -> Doubles:
+    """(term, day): 1, cos, sin, cos 2, sin 2 and so on."""
+    turn = np.exp(2j * np.pi * (days % period_days) / period_days)
+    powers = np.cumprod(np.broadcast_to(turn, (harmonics, days.size)), axis=0)
+    basis = np.ones((2 * harmonics + 1, days.size))
+    basis[1::2], basis[2::2] = powers.real, powers.imag
     return basis
+
+
+def _basis_by_pixel(true_days: NDArray, settings: Settings) -> Doubles:
+    """(term, observation, pixel)."""
+    span = np.arange(true_days.min(), true_days.max() + 1) if true_days.size else np.zeros(1, int)
+    basis = _basis(span, 2 * len(settings.damping), settings.period_days)
+    return basis.take(true_days - span[0], axis=1)

@@ -11,6 +11,7 @@ FITTED, SNOW_FREE, SNOWY = 1, 2, 4  # the bits of an observation's mark
 REACH_DAYS = 180  # nothing further away is noticed
 
 Marks = NDArray[np.uint8]
+Distances = NDArray[np.int16]
 
 
 @kernel
@@ -42,33 +43,49 @@ def best_by_day(merits: Marks, places: NDArray[np.int32], length: int) -> NDArra
 
 
 @kernel
-def gaps_and_snow(daily: Marks) -> tuple[Marks, Marks]:
-    """Days to the nearest fitted observation, and whether the nearest of any kind is snowy."""
-    gaps, snow = np.empty_like(daily), np.empty_like(daily)
-    distances = np.empty((3, daily.shape[0], WIDTH), np.int32)
+def grade_days(
+    daily: Marks, wanted: NDArray[np.int32], limits: tuple[int, int, int], snow_bit: int
+) -> NDArray[np.uint16]:
+    """(wanted day, pixel): how many `limits` the days to the nearest fitted observation exceed,
+    plus `snow_bit` where the nearest observation of any kind is snowy."""
+    grades = np.empty((wanted.size, daily.shape[1]), np.uint16)
+    distances = np.empty((len(daily), 3, WIDTH), np.int16)
     for at in range(0, daily.shape[1], WIDTH):
-        for kind, mark in enumerate((FITTED, SNOW_FREE, SNOWY)):
-            _set_distances(daily, at, mark, distances[kind])
-        for day in range(daily.shape[0]):
-            snowy = load(distances, (2, day, 0), WIDTH)
-            store(gaps, (day, at), load(distances, (0, day, 0), WIDTH))
-            nearer = (snowy <= load(distances, (1, day, 0), WIDTH)) & (snowy < REACH_DAYS)
-            store(snow, (day, at), nearer)
-    return gaps, snow
+        _set_distances(daily, at, distances)
+        for place, day in enumerate(wanted):
+            gap, snowy = load(distances, (day, 0, 0), WIDTH), load(distances, (day, 2, 0), WIDTH)
+            nearer = (snowy <= load(distances, (day, 1, 0), WIDTH)) & (snowy < REACH_DAYS)
+            grade = convert(nearer, np.int16) * snow_bit
+            for limit in limits:
+                grade += convert(gap > limit, np.int16)
+            store(grades, (place, at), grade)
+    return grades
 
 
 @step
-def _set_distances(daily: Marks, at: int, mark: int, distances: NDArray[np.int32]) -> None:
-    distance = splat(np.int32(REACH_DAYS), WIDTH)
-    for day in range(daily.shape[0]):
-        marked = (convert(load(daily, (day, at), WIDTH), np.int32) & mark) != 0
-        distance = where(marked, 0, _a_day_further(distance))
-        store(distances, (day, 0), distance)
-    for day in range(daily.shape[0] - 2, -1, -1):
-        distance = minimum(distance + 1, load(distances, (day, 0), WIDTH))
-        store(distances, (day, 0), distance)
+def _set_distances(daily: Marks, at: int, distances: Distances) -> None:
+    """(day, kind, lane): the days to the nearest mark of each kind."""
+    fitted = free = snowy = splat(np.int16(REACH_DAYS), WIDTH)
+    for day in range(len(daily)):
+        marks = load(daily, (day, at), WIDTH)
+        fitted = _since(distances, day, 0, fitted, (marks & FITTED) != 0)
+        free = _since(distances, day, 1, free, (marks & SNOW_FREE) != 0)
+        snowy = _since(distances, day, 2, snowy, (marks & SNOWY) != 0)
+    for day in range(len(daily) - 2, -1, -1):
+        fitted = _until(distances, day, 0, fitted)
+        free = _until(distances, day, 1, free)
+        snowy = _until(distances, day, 2, snowy)
 
 
 @inline
-def _a_day_further(distance: Lanes) -> Lanes:
-    return minimum(distance + 1, REACH_DAYS)
+def _since(distances: Distances, day: int, kind: int, yesterday: Lanes, marked: Lanes) -> Lanes:
+    distance = where(marked, 0, minimum(yesterday + 1, REACH_DAYS))
+    store(distances, (day, kind, 0), distance)
+    return distance
+
+
+@inline
+def _until(distances: Distances, day: int, kind: int, tomorrow: Lanes) -> Lanes:
+    distance = minimum(tomorrow + 1, load(distances, (day, kind, 0), WIDTH))
+    store(distances, (day, kind, 0), distance)
+    return distance

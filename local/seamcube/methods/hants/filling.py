@@ -60,7 +60,9 @@ def _fill(options: HantsOptions, settings: dict[str, Settings], strip: Strip) ->
         words |= observations.worst_quality(snow)
     rejected = (valid & used & ~np.stack([curve.kept for curve in curves])).any(axis=0)
     words |= observations.on_target_days(strip, rejected.view(np.uint8)) * np.uint16(qa.REJECTED)
-    observed = _put_back(strip, values, valid, filled) if options.keep_observed else None
+    observed = (
+        observations.put_back(strip, values, valid, filled) if options.keep_observed else None
+    )
     arrays = {"qa": _with_source(words, filled, observed, usable.any(axis=0))}
     if strip.angles is not None:
         filled *= observations.shape_factor(strip.bands, strip.target_geometry(seen))
@@ -74,16 +76,6 @@ def _within_range(strip: Strip, settings: dict[str, Settings]) -> Mask:
     ranges = np.clip([settings[band].valid_range for band in strip.bands], -3e38, 3e38)
     low, high = ranges.T.astype(np.float32)[..., None, None]
     return (strip.values >= low) & (strip.values <= high)
-
-
-def _put_back(strip: Strip, values: Floats, valid: Mask, filled: Floats) -> Mask:
-    """Yang's true value constraint. Returns the days on which every band was observed."""
-    observed = np.ones(filled.shape[1:], bool)
-    for series, candidates, into in zip(values, valid, filled, strict=True):
-        rows = observations.best_of_day(strip, candidates)
-        np.copyto(into, observations.picked(series, rows), where=rows >= 0)
-        observed &= rows >= 0
-    return observed
 
 
 def _with_source(words: Words, filled: Floats, observed: Mask | None, any_data: Mask) -> Words:

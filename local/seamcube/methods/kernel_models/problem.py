@@ -1,0 +1,82 @@
+"""A strip's observations, weights and drivers, laid out for the inversion engine."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from seamcube.methods import observations
+from seamcube.methods.hants.options import HantsOptions
+from seamcube.methods.kernel_models.setup import INDEX_FIT, Setup
+from seamcube.methods.observations import Mask, flagged
+from seamcube.methods.strip import Floats, Geometry, Strip
+from seamcube.model.stack import Flag
+from seamcube.numerics.hants import smooth
+from seamcube.numerics.indices import INDICES
+from seamcube.numerics.kernel_fit import Conditions, Observations
+
+_GRAZING_SUN = 85  # the solar zenith beyond which an observation is not used
+
+
+class Problem(NamedTuple):
+    setup: Setup
+    strip: Strip  # with reflectance alone
+    seen: Observations
+    wanted: Conditions
+    usable: Mask  # (observation, pixel)
+    snowy: Mask
+
+
+def pose(setup: Setup, strip: Strip) -> Problem:
+    reflectance = replace(strip, bands=setup.bands, values=strip.values[: len(setup.bands)])
+    geometry = strip.seen_geometry()
+    usable = observations.usable(reflectance)
+    usable &= (geometry.sza <= _GRAZING_SUN) & np.isfinite(geometry.k_vol)
+    removed = snowy = flagged(strip, Flag.SNOW)
+    if setup.options.snow == "ndvi":
+        removed = _band(strip, "nir") < _band(strip, "red")
+        snowy = snowy | removed
+    weights = observations.observation_weights(usable & ~removed, flagged(strip, Flag.DOUBTFUL))
+    drivers = [_daily_index(setup, strip, geometry, weights)]
+    drivers += [strip.extra["soil_moisture"]] if setup.moist else []
+    first, target = setup.driver_days[0], strip.target_geometry(geometry)
+    seen = _conditions(geometry, drivers, observations.true_days(strip) - first)
+    wanted = _conditions(target, drivers, strip.target.days[:, None] - first)
+    values = Observations(reflectance.values, weights, seen)
+    return Problem(setup, reflectance, values, wanted, usable, snowy)
+
+
+def _band(strip: Strip, name: str) -> Floats:
+    return strip.values[strip.bands.index(name)]
+
+
+def _daily_index(setup: Setup, strip: Strip, geometry: Geometry, weights: Floats) -> Floats:
+    if setup.index_source == "none":  # the adjusted BF model is then singular, and RTLSR serves
+        return np.zeros((setup.driver_days.size, strip.lat.size), np.float32)
+    if setup.index_source == "drivers":
+        return strip.extra[setup.index]
+    if setup.index_source == "variable":
+        values = _band(strip, setup.index)
+    else:
+        formula, bands = INDICES[setup.index]
+        nadir = observations.shape_factor(bands, geometry)
+        for band, factor in zip(bands, nadir, strict=True):
+            np.divide(_band(strip, band), factor, out=factor)
+        values = formula(*nadir)
+    fit = HantsOptions() if setup.index == "lai" else INDEX_FIT
+    settings = fit.settings(setup.options.index)
+    return smooth(values, weights, strip.days, strip.day_offset, setup.driver_days, settings).values
+
+
+def _conditions(geometry: Geometry, drivers: list[Floats], rows: np.ndarray) -> Conditions:
+    """Without soil moisture the index holds its place, and is never read as such."""
+    picked = [_on_rows(each, rows) for each in drivers]
+    return Conditions(geometry.k_vol, geometry.k_geo, picked[0], picked[-1])
+
+
+def _on_rows(daily: Floats, rows: np.ndarray) -> Floats:
+    """`rows` is (time, pixel or 1). A composite's true day may lie beyond the drivers' days."""
+    if rows.shape[1] == 1:
+        return daily if np.array_equal(rows[:, 0], np.arange(len(daily))) else daily[rows[:, 0]]
+    inside = (rows >= 0) & (rows < len(daily))
+    return np.where(inside, observations.picked(daily, rows * inside), np.nan)
