@@ -278,6 +278,11 @@ def test_an_unread_mask_is_mentioned(tmp_path):
         open_stack(tmp_path)
 
 
+def test_an_added_band_in_our_name_does_not_replace_the_products(tmp_path):
+    stack = open_stack(write_tiff(tmp_path / "2020001.tif", mod09ga() | {"Red": RED}))
+    assert_allclose(stack.red[0] * 1e4, mod09ga()["sur_refl_b01"], rtol=1e-6)
+
+
 def test_unusual_layer_names_are_mapped(tmp_path):
     for name, values in (("rot", RED), ("nah", RED * 2)):
         write_tiff(tmp_path / f"{name}_2020001.tif", values / 1e4, dtype="float32")

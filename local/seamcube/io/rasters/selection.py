@@ -45,6 +45,9 @@ def _select_group(images: list[Image], options: ReadOptions) -> Iterator[Image]:
     # A list of names goes by position, and with no layer known there is nothing to choose by.
     keep_all = not layers or isinstance(options.bands, Sequence)
     kept = {name for name in names if keep_all or fold(name) in wanted}
+    # A `red` beside the product's own red band must not be mistaken for it.
+    rivals = {name.lower() for name in kept - layers.keys()}
+    layers = {name: layer for name, layer in layers.items() if layer.name not in rivals}
     for image in images:
         _require_unstretched(image, options)
         bands = tuple(
