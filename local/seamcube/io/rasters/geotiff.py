@@ -22,7 +22,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window as RasterioWindow
 
 from seamcube.errors import InputError
-from seamcube.io.axes import as_crs
+from seamcube.io.georeferencing import as_crs, is_modis_grid
 from seamcube.io.limits import check_grid
 from seamcube.io.rasters.grids import Grid, Window
 from seamcube.io.rasters.images import Band, naming_damage
@@ -116,7 +116,8 @@ def _spelling(wkt: str) -> str:
     crs = CRS.from_wkt(wkt)
     if not (crs.is_projected or crs.is_geographic) or crs.ellipsoid is None or crs.datum is None:
         raise InputError(f"The CRS {crs.name!r} is not tied to the Earth. Give `crs=` (--crs).")
-    if _is_sinusoidal(crs) and abs(crs.ellipsoid.semi_minor_metre - 6371007.181) < 0.01:
+    on_modis_sphere = abs(crs.ellipsoid.semi_minor_metre - 6371007.181) < 0.01
+    if on_modis_sphere and is_modis_grid(crs, MODIS_PIXEL):
         return SINUSOIDAL
     # HLS names its ellipsoid, WGS84, but leaves the datum "unknown".
     unknown = re.match("unknown|not.specified", crs.datum.name, re.IGNORECASE)
@@ -128,21 +129,7 @@ def _spelling(wkt: str) -> str:
 
 @lru_cache(maxsize=256)
 def _stated_crs(wkt: str, cell: float) -> str:
-    # Earth Engine labels the MODIS sphere as WGS84, which would move pixels by up to 19 km.
-    crs = CRS.from_wkt(wkt)
-    quarters = 4 * cell / MODIS_PIXEL
-    modis_cells = abs(quarters - max(1, round(quarters))) < 1e-4
-    if _is_sinusoidal(crs) and (modis_cells or "modis" in crs.name.lower()):
-        return SINUSOIDAL
-    return crs_text(crs)
-
-
-def _is_sinusoidal(crs: CRS) -> bool:
-    """Whether it has MODIS's projection, on whatever figure of the Earth."""
-    operation = crs.coordinate_operation
-    if operation is None or operation.method_name != "Sinusoidal":
-        return False
-    return all(each.value == 0 or each.name.startswith("semi") for each in operation.params)
+    return SINUSOIDAL if is_modis_grid(CRS.from_wkt(wkt), cell) else crs_text(wkt)
 
 
 def _bands(file: Any, tags: Mapping[str, str]) -> tuple[Band, ...]:

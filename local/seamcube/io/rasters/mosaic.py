@@ -13,14 +13,12 @@ from seamcube.errors import InputWarning
 from seamcube.io.options import CorruptFileError, ReadOptions, skipping_corrupt
 from seamcube.io.rasters.grids import Grid, Lookup, Window, look_up
 from seamcube.io.rasters.images import Band, Image, Scene, Source
-from seamcube.model.stack import REFLECTANCE, Flag
+from seamcube.model.stack import Flag
 from seamcube.products.flags import flag_table, flags_at_fill
-from seamcube.products.recognition import OWN_ANGLES, is_numbered
+from seamcube.products.recognition import NEVER_ALL_ZERO, OWN_ANGLES, is_numbered
 from seamcube.products.schema import Product
 
 Planes = dict[str, NDArray]  # by meaning
-
-_NEVER_ALL_ZERO = (*REFLECTANCE, "ndvi", "evi", *(f"{band}_iso" for band in REFLECTANCE))
 
 
 @dataclass(frozen=True)
@@ -118,7 +116,7 @@ def _shape(window: Window) -> tuple[int, int]:
 def _blank_zeros(planes: Planes, scene: Scene, layout: Layout) -> None:
     """With no nodata declared, Earth Engine writes gaps as 0. No surface is 0 in every band."""
     undeclared = {band.meaning for image in scene for band in image.bands if band.fill is None}
-    optical = [name for name in planes if name in _NEVER_ALL_ZERO or is_numbered(name)]
+    optical = [name for name in planes if name in NEVER_ALL_ZERO or is_numbered(name)]
     if not optical or not undeclared.issuperset(optical):
         return
     witnesses = optical if len(optical) > 1 or "sza" not in planes else [*optical, "sza"]
