@@ -32,7 +32,7 @@ def test_help_loads_nothing_heavy():
     assert all(name in shown for name in ("demo", "info", "reconstruct", "fuse", "prior", "gee"))
 
 
-def test_the_demo_beats_the_raw_observations_and_draws(tmp_path, capsys):
+def test_the_demo_beats_straight_lines_and_draws(tmp_path, capsys):
     assert status_of("demo", "-o", tmp_path) == 0
     said = capsys.readouterr().out
     [(before, after)] = (

@@ -26,7 +26,8 @@ def demo(
     from seamcube import simulate
     from seamcube.io.staging import staged
     from seamcube.methods.reconstruction import reconstruct
-    from seamcube.model.stack import REFLECTANCE, Flag
+    from seamcube.model.stack import Flag
+    from seamcube.validation.baseline import linear
 
     scene = simulate.scene((64, 64))
     clear = scene.stack["flags"] & Flag.UNUSABLE == 0
@@ -35,12 +36,12 @@ def demo(
         "This scene is simulated: 64 x 64 pixels for a year, with seasons, snow and view angles. "
         f"Clouds and shadows hide {1 - float(clear.mean()):.0%} of it.\n"
         "RMSE against the known truth:\n"
-        f"{'':8}{'clear observations':>20}{method + ', all days':>22}"
+        f"{'':8}{'straight lines':>16}{method:>12}"
     )
-    for band in REFLECTANCE:
-        errors = (each - scene.truth[band] for each in (scene.stack[band].where(clear), cube[band]))
-        before, after = (float(np.sqrt((each**2).mean())) for each in errors)
-        print(f"{band:8}{before:20.4f}{after:22.4f}")
+    for band, joined in linear(scene.stack).items():
+        errors = (each - scene.truth[band].values for each in (joined, cube[band].values))
+        before, after = (np.sqrt(np.nanmean(each**2)) for each in errors)
+        print(f"{band:8}{before:16.4f}{after:12.4f}")
     # The same picture every time, so replacing it loses nothing.
     with staged(output / f"demo-{method}.png", overwrite=True) as path:
         _picture(scene, cube).savefig(path, dpi=90)
@@ -55,14 +56,12 @@ def _picture(scene: "Scene", cube: "Dataset") -> "Figure":
     from seamcube.plot.maps import draw_day, draw_pair
 
     figure = Figure(figsize=(10, 6.2), layout="constrained")
-    rows = figure.add_gridspec(2, height_ratios=(4, 3))
-    maps, line = (figure.add_subfigure(rows[row]) for row in (0, 1))
-    axes = maps.subplots(1, 3)
+    *axes, line = figure.subplot_mosaic("abc;ddd", height_ratios=(4, 3)).values()
     summer = scene.stack["flags"].sel(time=slice("2021-05", "2021-08"))
     cloud = (summer & Flag.CLOUD > 0).mean(("y", "x"))
     day = int(day_numbers(abs(cloud - 0.55).idxmin()))
     draw_pair(axes, scene.stack, cube, day)
     draw_day(axes[2], scene.truth, day, "Truth")
     forest = (scene.land_cover["land_cover"].values == 4).nonzero()
-    series(scene.stack, cube, pixel=(forest[0][0], forest[1][0]), ax=line.subplots())
+    series(scene.stack, cube, pixel=(forest[0][0], forest[1][0]), ax=line)
     return figure

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from seamcube.errors import InputError, require_choice
 from seamcube.model import qa
 from seamcube.model.grid import align
-from seamcube.model.stack import Flag, band_names, day_dates, day_numbers, is_raster
+from seamcube.model.stack import Flag, band_names, day_dates, day_numbers, is_raster, valid_range
 from seamcube.plot.labels import titled
 
 
@@ -45,7 +45,7 @@ def series(
     ax.set_ylabel(band)
     ax.set_title(titled(cube, f"{place}: {cube.attrs.get('method', 'cube')}"), loc="left")
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=7, frameon=False)
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
     return ax.get_figure(root=True)  # type: ignore[return-value]
@@ -70,10 +70,11 @@ def _draw_cube(ax: Axes, cube: xr.Dataset, band: str) -> None:
     if f"{band}_sigma" in cube:
         reach = 2 * cube[f"{band}_sigma"].values
         shade: dict[str, Any] = {"color": "#0072B2", "alpha": 0.2, "linewidth": 0}
-        ax.fill_between(time, values - reach, values + reach, label="2 sigma", **shade)
+        low, high = np.clip([values - reach, values + reach], *valid_range(band))
+        ax.fill_between(time, low, high, label="2 sigma", **shade)
     full_height: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "zorder": 0}
     if (snow := words & qa.SNOW > 0).any():
-        ax.fill_between(time, 0, 1, snow, color="#E4EEF4", label="snow", **full_height)
+        ax.fill_between(time, 0, 1, snow, color="#EBEBEB", label="snow", **full_height)
     if (change := words & qa.ABRUPT_CHANGE > 0).any():
         ax.vlines(time[change], 0, 1, "#CC79A7", "dashed", label="abrupt change", **full_height)
 
