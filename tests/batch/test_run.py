@@ -4,6 +4,7 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from uuid import uuid4
@@ -265,3 +266,22 @@ def test_checksums_of_any_tiling_add_up_to_the_whole(rows, columns):
     assert (
         checksums(stack.isel(x=slice(None, None, -1)), tiles.whole(shape), shape) != whole
     ).all()
+
+
+def test_an_input_on_another_grid_reaches_each_tile_and_is_read_once(tmp_path):
+    reads, lazy = [], STACK.chunk(time=1)
+    meta = np.empty((0, 0, 0), np.float32)
+    lazy["red"].data = lazy.red.data.map_blocks(lambda block: reads.append(1) or block, meta=meta)
+    inner = STACK.isel(y=slice(3, None), x=slice(5, 47))
+    plain = toy_job(inner)
+
+    def compute(tile):
+        picked = tile.inputs["stack"].sel(y=tile.frame.y, x=tile.frame.x)
+        return plain.compute(replace(tile, inputs={"stack": picked}))
+
+    run(
+        replace(plain, inputs={}, coarse_inputs={"stack": lazy}, compute=compute),
+        tmp_path / "a.zarr",
+    )
+    assert_right(tmp_path / "a.zarr", inner)
+    assert len(reads) == 150

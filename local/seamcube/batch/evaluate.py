@@ -18,9 +18,7 @@ def evaluate(job: Job, workers: int | None = None) -> xr.Dataset:
         return lazy_cube(job)
     announce_compilation()
     with progress(str(job.frame.attrs["method"])) as advance:
-        inputs = {
-            name: each.compute() for name, each in {**job.inputs, **job.coarse_inputs}.items()
-        }
+        inputs = {name: each.compute() for name, each in job.all_inputs.items()}
         origin, days = (0,) * len(job.shape), job.frame.sizes["time"]
         [arrays] = job.compute(Tile(job.frame, inputs, origin, days, workers, advance))
     return job.label(arrays)

@@ -38,7 +38,7 @@ def settings_of(job: Job, packed: bool) -> dict[str, str]:
 
 
 def fingerprints(job: Job) -> dict[str, str]:
-    origins = job.origins or {**job.inputs, **job.coarse_inputs}
+    origins = job.origins or job.all_inputs
     return {name: _fingerprint(each) for name, each in origins.items()}
 
 

@@ -60,13 +60,17 @@ class Job:
         return tuple(self.frame.sizes[dim] for dim in self.space)
 
     @property
+    def all_inputs(self) -> dict[str, xr.Dataset]:
+        return {**self.inputs, **self.coarse_inputs}
+
+    @property
     def observations(self) -> xr.Dataset:
-        """The first of `inputs`."""
-        return next(iter(self.inputs.values()))
+        """The first input."""
+        return next(iter(self.all_inputs.values()))
 
     @property
     def is_lazy(self) -> bool:
-        return any(each.chunks for each in (*self.inputs.values(), *self.coarse_inputs.values()))
+        return any(each.chunks for each in self.all_inputs.values())
 
     def label(self, arrays: Mapping[str, Any]) -> xr.Dataset:
         """The cube made of these whole arrays."""

@@ -13,6 +13,7 @@ import xarray as xr
 from numcodecs import Blosc
 
 from seamcube.batch import tiles
+from seamcube.batch.job import Job
 from seamcube.batch.tiles import Window
 from seamcube.io.place import Place
 from seamcube.model.stack import space_dims
@@ -87,9 +88,22 @@ class Reordered:
 
 
 def plan_reordering(
-    dataset: xr.Dataset, folder: Place, tile: Sequence[int], chunk: Sequence[int], memory: float
+    job: Job, folder: Place, tiling: tiles.Tiling, chunk: Sequence[int], memory: float
+) -> dict[str, Reordered]:
+    """How to reorder those of a job's inputs that its tiles cannot read well as they are."""
+    plans = {}
+    for name, dataset in job.all_inputs.items():
+        # For an input on a grid of its own, as if it covered the same ground as the cube.
+        ratios = [dataset.sizes[dim] / job.frame.sizes[dim] for dim in job.space]
+        tile = np.multiply(tiling.shape, ratios).tolist()
+        cell = tuple(max(side // 2, _SMALLEST_CELL) for side in chunk)
+        plans[name] = _plan(dataset, folder / name, tile, cell, memory / tiling.at_once)
+    return {name: plan for name, plan in plans.items() if plan}
+
+
+def _plan(
+    dataset: xr.Dataset, folder: Place, tile: Sequence[float], cell: tuple[int, ...], memory: float
 ) -> Reordered | None:
-    """How to reorder a dataset, or None if tiles of this shape can read it well as it is."""
     dims = ("time", *space_dims(dataset))
     lazy = {
         str(name): each
@@ -105,5 +119,4 @@ def plan_reordering(
     chunk_bytes = days * math.prod(space) * sum(each.dtype.itemsize for each in lazy.values())
     days *= max(int(memory / 3 // chunk_bytes), 1)  # held as chunks, joined, and compressed
     blocks = list(tiles.windows(tiles.whole([dataset.sizes[dim] for dim in dims]), (days, *space)))
-    cell = tuple(max(side // 2, _SMALLEST_CELL) for side in chunk)
     return Reordered(folder, {name: each.dtype.str for name, each in lazy.items()}, blocks, cell)

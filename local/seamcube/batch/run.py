@@ -18,7 +18,7 @@ from seamcube._version import __version__
 from seamcube.batch import extend, identity, report, tiles
 from seamcube.batch.job import Job
 from seamcube.batch.lock import locked
-from seamcube.batch.reorder import Reordered, plan_reordering
+from seamcube.batch.reorder import plan_reordering
 from seamcube.batch.resources import for_each, memory_bytes, worker_count
 from seamcube.batch.state import RECORD_IN_STORE, Record, Workspace
 from seamcube.batch.tasks import Tasks
@@ -164,7 +164,7 @@ class _Run:
         windows = list(self.workspace.pending(job.shape, tiling.shape, chunk))
         if not windows:
             return
-        reordered = self._reordering(job, tiling, chunk)
+        reordered = plan_reordering(job, self.workspace.reordered, tiling, chunk, self.memory)
         tasks = Tasks(
             job=replace(job, origins={}, for_dates=None),
             workspace=self.workspace,
@@ -179,19 +179,11 @@ class _Run:
         self._each("reordering", Tasks.reorder, tasks, blocks, tiling.at_once)
         self._each(job.frame.attrs["method"], Tasks.tile, tasks, windows, tiling.at_once)
 
-    def _reordering(self, job: Job, tiling: tiles.Tiling, chunk: list[int]) -> dict[str, Reordered]:
-        memory, folder = self.memory / tiling.at_once, self.workspace.reordered
-        plans = {
-            name: plan_reordering(each, folder / name, tiling.shape, chunk, memory)
-            for name, each in job.inputs.items()
-        }
-        return {name: plan for name, plan in plans.items() if plan}
-
     def _forecast(self, tasks: Tasks, windows: list[tiles.Window]) -> None:
         job = tasks.job
         left = sum(math.prod(tiles.shape_of(tiles.with_margin(job, each))) for each in windows)
-        size = tiles.output_bytes(job) + sum(each.nbytes for each in job.inputs.values())
-        scratch = sum(job.inputs[name].nbytes for name in tasks.reordered)
+        size = tiles.output_bytes(job) + sum(each.nbytes for each in job.all_inputs.values())
+        scratch = sum(job.all_inputs[name].nbytes for name in tasks.reordered)
         handled = size * left / math.prod(job.shape) + scratch
         cores = self.cluster.threads if self.cluster else self.workers
         if text := report.forecast(

@@ -32,14 +32,12 @@ class Tasks:
 
     def reorder(self, block: tuple[str, int], advance: Advance = ignore) -> None:
         name, index = block
-        self.reordered[name].write(self.job.inputs[name], index)
+        self.reordered[name].write(self.job.all_inputs[name], index)
         advance(1)
 
     def tile(self, window: Window, advance: Advance = ignore) -> None:
-        job, outer = self.job, tiles.with_margin(self.job, window)
-        tile = replace(self._loaded(window), advance=advance)
-        inner = dict(zip(job.space, tiles.relative(window, outer), strict=True))
-        sums = checksums(next(iter(tile.inputs.values())).isel(inner), window, job.shape)
+        job, tile = self.job, replace(self._loaded(window), advance=advance)
+        sums = self._checksums(tile, window)
         counts, day = np.zeros((job.frame.sizes["time"], len(qa.Source)), np.int64), 0
         for block in job.compute(tile):
             arrays = tiles.trimmed(block, job, window)
@@ -50,13 +48,20 @@ class Tasks:
             day += days
         self.workspace.mark_done(window, sums, counts)
 
+    def _checksums(self, tile: Tile, window: Window) -> np.ndarray:
+        observations = next(iter(tile.inputs.values()))
+        if not self.job.inputs:  # on a grid of their own, which tiles do not divide
+            return np.zeros(observations.sizes["time"], np.uint32)
+        inner = tiles.relative(window, tiles.with_margin(self.job, window))
+        return checksums(tiles.part_of(observations, inner), window, self.job.shape)
+
     def _loaded(self, window: Window) -> Tile:
         tile = tiles.tile_of(self.job, window, self.block_days, self.workers)
         threads = {"scheduler": "threads", "num_workers": self.workers}
         inputs = {}
         for name, each in tile.inputs.items():
             if name in self.reordered:
-                each = self.reordered[name].fill(each, tiles.with_margin(self.job, window))
+                each = self.reordered[name].fill(each, tiles.input_windows(self.job, window)[name])
             inputs[name] = each.compute(
                 **threads if self.workers > 1 else {"scheduler": "synchronous"}
             )

@@ -12,6 +12,7 @@ import xarray as xr
 from seamcube.batch.job import Arrays, Job, Tile
 from seamcube.io.packing import LARGEST_CHUNK_SIDE, chunk_sizes
 from seamcube.model.grid import fractional_indices
+from seamcube.model.stack import space_dims
 
 Window = tuple[slice, ...]  # one slice for each dimension of space
 
@@ -80,14 +81,24 @@ def with_margin(job: Job, window: Window) -> Window:
     )
 
 
+def input_windows(job: Job, window: Window) -> dict[str, Window]:
+    """What the tile around `window` needs of each input, on that input's own grid."""
+    outer = with_margin(job, window)
+    frame = part_of(job.frame, outer)
+    covering = {name: _covering(each, frame) for name, each in job.coarse_inputs.items()}
+    return dict.fromkeys(job.inputs, outer) | covering
+
+
+def part_of(dataset: xr.Dataset, window: Window) -> xr.Dataset:
+    return dataset.isel(dict(zip(space_dims(dataset), window, strict=True)))
+
+
 def tile_of(job: Job, window: Window, block_days: int, workers: int = 1) -> Tile:
     """The tile around `window`. Its inputs are still as lazy as the job's."""
-    outer = with_margin(job, window)
-    picked = dict(zip(job.space, outer, strict=True))
-    frame = job.frame.isel(picked)
-    inputs = {name: each.isel(picked) for name, each in job.inputs.items()}
-    inputs |= {name: _covering(each, frame) for name, each in job.coarse_inputs.items()}
-    return Tile(frame, inputs, tuple(span.start for span in outer), block_days, workers)
+    outer, needed = with_margin(job, window), input_windows(job, window)
+    inputs = {name: part_of(each, needed[name]) for name, each in job.all_inputs.items()}
+    origin = tuple(span.start for span in outer)
+    return Tile(part_of(job.frame, outer), inputs, origin, block_days, workers)
 
 
 def trimmed(arrays: Arrays, job: Job, window: Window) -> Arrays:
@@ -104,7 +115,7 @@ def tile_bytes(job: Job, shape: Sequence[int], block_days: int) -> float:
     )
     days = job.frame.sizes["time"]
     outputs = output_bytes(job) * (min(2 * block_days / days, 1) if job.streams else 1)
-    inputs = sum(each.nbytes for each in (*job.inputs.values(), *job.coarse_inputs.values()))
+    inputs = sum(each.nbytes for each in job.all_inputs.values())
     # Chunks are joined into a copy on reading, and one variable at a time is packed on writing.
     peak = max(2 * inputs, inputs + 1.2 * outputs)
     return pixels * (peak / math.prod(job.shape) + job.scratch_bytes)
@@ -154,12 +165,13 @@ def _largest_tile(job: Job, chunks: Mapping[str, int], memory: float) -> tuple[i
     return tuple(shape)
 
 
-def _covering(coarse: xr.Dataset, frame: xr.Dataset) -> xr.Dataset:
+def _covering(coarse: xr.Dataset, frame: xr.Dataset) -> Window:
     """The part of a raster on another grid that covers `frame`; at least its nearest corner."""
-    picked = {}
+    spans = []
     for dim, index in zip(("y", "x"), fractional_indices(coarse, frame), strict=True):
         known, size = index[np.isfinite(index)], coarse.sizes[dim]
         low, high = (known.min(), known.max()) if known.size else (0, 0)
         first = int(np.clip(np.floor(low) - _COARSE_MARGIN, 0, max(size - 2, 0)))
-        picked[dim] = slice(first, max(int(np.ceil(high)) + _COARSE_MARGIN + 1, first + 2))
-    return coarse.isel(picked)
+        last = max(int(np.ceil(high)) + _COARSE_MARGIN + 1, first + 2)
+        spans.append(slice(first, min(last, size)))
+    return tuple(spans)

@@ -48,9 +48,10 @@ _VALID_RANGES = dict.fromkeys(REFLECTANCE, REFLECTANCE_RANGE) | {
     "nirv": (-1.6, 1.6),
     "lai": (0.0, 10.0),
     "fpar": (0.0, 1.0),
+    "snow": (0.0, 1.0),
     "soil_moisture": (0.0, 1.0),
 }
-_NOT_BANDS = {*ANGLES, "flags", "day_offset", "qa", "lat", "lon"}
+_NOT_BANDS = {*ANGLES, "flags", "day_offset", "qa", "snow", "lat", "lon"}
 
 
 class Flag(IntFlag):

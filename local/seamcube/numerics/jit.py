@@ -12,7 +12,8 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable)
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# numba's C wrapper is never called here, and would have every step optimised a second time.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
