@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
+from warnings import catch_warnings
 
 import numpy as np
 import xarray as xr
@@ -37,11 +38,11 @@ def is_zarr(path: Path) -> bool:
 
 
 def open_netcdf(path: Path) -> xr.Dataset:
+    _check_classic_size(path)
     try:
         dataset = xr.open_dataset(path, engine="netcdf4", **_AS_STORED)
     except (*READ_ERRORS, AttributeError) as error:
         raise CorruptFileError(path, getattr(error, "strerror", None) or error) from error
-    _check_classic_size(path, dataset)
     return _checked(dataset)
 
 
@@ -94,12 +95,12 @@ def stored_format(name: str) -> str | None:
 
 def check_format(dataset: xr.Dataset) -> None:
     """Refuse what seamcube wrote but is no stack: a prior, a newer format, unfinished work."""
-    kind = dataset.attrs.get("seamcube_format")
+    kind = str(dataset.attrs.get("seamcube_format", ""))
     if "seamcube_unfinished" in dataset.attrs:
         raise InputError("It is unfinished. Run the command that was writing it again, to resume.")
-    if kind is None:
+    if not kind:
         return
-    if str(kind) not in _VERSIONS:
+    if kind not in _VERSIONS:
         raise InputError(f"It is a seamcube {kind}, not observations. A prior goes in `prior=`.")
     version = dataset.attrs.get("seamcube_format_version", 1)
     if not str(version).isdecimal() or int(version) > _VERSIONS[kind]:
@@ -167,11 +168,17 @@ def _unsigned(variable: xr.Variable) -> xr.Variable:
     return converted
 
 
-def _check_classic_size(path: Path, dataset: xr.Dataset) -> None:
-    """The NetCDF library reads the missing end of a classic file as zeros."""
+def _check_classic_size(path: Path) -> None:
+    """The NetCDF library reads the missing end of a classic file as zeros; SciPy notices."""
     with path.open("rb") as file:
-        classic = file.read(3) == b"CDF"
-    numbers = sum(each.nbytes for each in dataset.variables.values() if each.dtype.kind in "iuf")
-    if classic and path.stat().st_size < numbers:
-        dataset.close()
-        raise CorruptFileError(path, "it is shorter than its header says")
+        if file.read(4) in (b"CDF\x01", b"CDF\x02"):
+            from scipy.io import netcdf_file
+
+            file.seek(0)
+            with catch_warnings(action="ignore"):  # of the map that a failed reading leaves open
+                try:
+                    return netcdf_file(file, mmap=True).close()
+                except (*READ_ERRORS, IndexError, MemoryError, OverflowError):
+                    pass
+            raise CorruptFileError(path, "it does not hold what its header says")
+    return None

@@ -17,9 +17,12 @@ from seamcube.io.decoding.stacks import decode, layer_names, source_parts
 from seamcube.io.merging import merge
 from seamcube.io.options import CorruptFileError, ReadOptions, naming, skipping_corrupt
 from seamcube.io.sources import read_sources
+from seamcube.model.grid import has_position
 from seamcube.products.recognition import match_layers
 from seamcube.products.schema import fold
 from seamcube.products.table import IGBP
+
+Raw = tuple[xr.Dataset, list[str]]
 
 _STORAGE_ATTRIBUTES = ("_FillValue", "_CRS", "grid_mapping", "coordinates")
 
@@ -53,7 +56,8 @@ def read_stack(source: Any, options: ReadOptions, land_cover: bool = False) -> x
 
 def _parts(source: Any, options: ReadOptions, land_cover: bool, opened: ExitStack) -> list[_Part]:
     parts, empty = [], []
-    for raw, files in read_sources(source, options):
+    found = list(read_sources(source, options))
+    for raw, files in found if land_cover else _with_listed_positions(found):
         label = str(raw.attrs.get("source", files[0])) if files else ""
         if files:
             opened.callback(raw.close)
@@ -69,6 +73,22 @@ def _parts(source: Any, options: ReadOptions, land_cover: bool, opened: ExitStac
     if not parts:
         raise _nothing_left(empty, options)
     return parts
+
+
+def _with_listed_positions(found: list[Raw]) -> list[Raw]:
+    """A list of sites among the inputs gives positions to those that lack them, by name."""
+    lists = [raw for raw, _ in found if set(raw.dims) == {"site"} and not raw.data_vars]
+    others = [(raw, files) for raw, files in found if not any(raw is each for each in lists)]
+    if len(lists) != 1 or not others or not has_position(lists[0]):
+        return found
+    for n, (raw, files) in enumerate(others):
+        if "site" in raw.coords and "site" in raw.dims and not has_position(raw):
+            if unknown := sorted(set(raw["site"].values) - set(lists[0]["site"].values)):
+                raise InputError(f"The list of sites lacks {listed(unknown)}. Add a row for each.")
+            placed = raw.assign_coords(lists[0].sel(site=raw["site"].values).coords)
+            placed.set_close(raw.close)
+            others[n] = placed, files
+    return others
 
 
 def _needs_chunks(dataset: xr.Dataset, files: list[str]) -> bool:

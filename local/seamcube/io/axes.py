@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from affine import Affine
-from pyproj import CRS
-from pyproj.exceptions import CRSError
 
 from seamcube.errors import InputError, require_choice
 from seamcube.io import dates, limits
+from seamcube.io.georeferencing import find_crs, north_up
 from seamcube.io.options import ReadOptions, UndatedError
 from seamcube.io.sites import UNNAMED, check_positions, place_name
 from seamcube.model import grid
@@ -27,7 +25,6 @@ _AXES = {
     "x": ("x", "xdim", "easting", *_LON),
 }
 _CF_AXES = {"T": "time", "Y": "y", "X": "x"}
-_CRS_HOLDERS = ("spatial_ref", "crs", "projection", "sinusoidal", "transverse_mercator")
 
 
 def standardise(dataset: xr.Dataset, options: ReadOptions, timeless: bool = False) -> xr.Dataset:
@@ -36,7 +33,7 @@ def standardise(dataset: xr.Dataset, options: ReadOptions, timeless: bool = Fals
     dataset = _without_extra_axes(_named_axes(dataset))
     if "y" in dataset.dims and "x" in dataset.dims and "site" not in dataset.dims:
         limits.check_grid((dataset.sizes["y"], dataset.sizes["x"]), "It")
-        dataset = _north_up(dataset, _find_crs(dataset, options, in_degrees))
+        dataset = north_up(dataset, find_crs(dataset, options, in_degrees))
     else:
         dataset = _as_sites(dataset, options)
     if not timeless or "time" in dataset.variables or _day_in_name(dataset) is not None:
@@ -45,17 +42,6 @@ def standardise(dataset: xr.Dataset, options: ReadOptions, timeless: bool = Fals
     if any(set(v.dims) == set(order) and list(v.dims) != order for v in dataset.values()):
         dataset = dataset.transpose(*order, ...)
     return dataset
-
-
-def as_crs(given: Any) -> CRS:
-    try:
-        return CRS.from_user_input(given)
-    except CRSError:
-        if str(given).upper() == "SR-ORG:6974":  # Earth Engine's name for the MODIS grid
-            return CRS.from_user_input(grid.SINUSOIDAL)
-        raise InputError(
-            f"{str(given)[:60]!r} is no CRS. Give one such as 'EPSG:32633' with `crs=` (--crs)."
-        ) from None
 
 
 def _named_axes(dataset: xr.Dataset) -> xr.Dataset:
@@ -102,89 +88,6 @@ def _without_extra_axes(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.drop_dims(unused) if unused else dataset
 
 
-def _find_crs(dataset: xr.Dataset, options: ReadOptions, in_degrees: bool) -> CRS:
-    if options.crs is not None:
-        return as_crs(options.crs)
-    layers = list(dataset.data_vars.values())
-    named = [each.attrs.get("grid_mapping") or each.encoding.get("grid_mapping") for each in layers]
-    for name in (*_CRS_HOLDERS[:1], *map(str, named), *_CRS_HOLDERS[1:]):
-        if name in dataset.variables and (crs := _crs_in(dataset[name].attrs)):
-            return crs
-    for attrs in (dataset.attrs, *(each.attrs for each in layers)):
-        if stated := attrs.get("crs") or attrs.get("crs_wkt") or attrs.get("proj4"):
-            return as_crs(re.sub(r"^\+init=", "", str(stated)))
-    units = str(dataset["y"].attrs.get("units", ""))
-    if (in_degrees or units.startswith("degree")) and np.all(np.abs(dataset["y"]) <= 90):
-        return CRS.from_epsg(4326)
-    raise InputError(
-        "The raster states no CRS, so its pixels cannot be placed. Give it with `crs=` (--crs), "
-        "such as 'EPSG:32633'."
-    )
-
-
-def _crs_in(attrs: dict[Any, Any]) -> CRS | None:
-    if text := attrs.get("crs_wkt") or attrs.get("spatial_ref") or attrs.get("epsg_code"):
-        return as_crs(text if isinstance(text, str) else int(text))
-    if attrs.get("grid_mapping_name") == "sinusoidal":
-        radius = attrs.get("earth_radius", attrs.get("semi_major_axis", 6371007.181))
-        centred = not attrs.get("longitude_of_central_meridian")
-        if centred and np.isclose(float(radius), 6371007.181, rtol=0, atol=1):
-            return as_crs(grid.SINUSOIDAL)
-    try:
-        return CRS.from_cf(attrs) if "grid_mapping_name" in attrs else None
-    except (CRSError, KeyError, TypeError, ValueError):
-        return None
-
-
-def _north_up(dataset: xr.Dataset, crs: CRS) -> xr.Dataset:
-    given, steps = dataset, {}
-    for axis, sign in (("y", -1), ("x", 1)):
-        if axis not in dataset.coords or dataset[axis].dtype.kind not in "iuf":
-            raise InputError(f"The raster has no {axis} coordinates. Add its cells' centres.")
-        centres = dataset[axis].values.astype(float)
-        if not centres.size or not np.isfinite(centres).all():
-            raise InputError(f"The raster is empty, or lacks coordinates, along {axis}.")
-        if np.any(np.diff(centres) * sign < 0):
-            backwards = np.all(np.diff(centres) * sign < 0)
-            order = slice(None, None, -1) if backwards else np.argsort(centres * sign)
-            dataset = dataset.isel({axis: order})
-        steps[axis] = _step(dataset[axis].values, axis)
-    if dataset is given and "spatial_ref" in dataset.coords and grid.crs_of(dataset) == crs:
-        return dataset
-    width, height = _cell_size(dataset, crs, steps)
-    left, top = float(dataset.x[0]) - width / 2, float(dataset.y[0]) + height / 2
-    shape = dataset.sizes["y"], dataset.sizes["x"]
-    coords = grid.grid_coords(crs, Affine(width, 0, left, 0, -height, top), shape)
-    for axis in (axis for axis in "yx" if dataset[axis].dtype == np.float64):
-        if np.allclose(coords[axis].values, dataset[axis].values, rtol=0, atol=1e-6 * width):
-            coords[axis] = coords[axis].copy(data=dataset[axis].values)
-    holders = [name for name in _CRS_HOLDERS if name in dataset.variables]
-    return dataset.drop_vars(holders).assign_coords(coords)
-
-
-def _step(centres: np.ndarray, axis: str) -> float | None:
-    if centres.size == 1:
-        return None
-    even, step = np.linspace(float(centres[0]), float(centres[-1]), centres.size, retstep=True)
-    rounding = 2 * float(np.spacing(np.abs(centres).max())) if centres.dtype.kind == "f" else 0
-    if not step or np.abs(even - centres).max() > max(0.05 * abs(step), rounding):
-        raise InputError(
-            f"The {axis} coordinates are not evenly spaced. Resample to a regular grid, or give "
-            "the pixels as sites with `lat` and `lon`."
-        )
-    return abs(float(step))
-
-
-def _cell_size(dataset: xr.Dataset, crs: CRS, steps: dict[str, Any]) -> tuple[float, float]:
-    """One cell shows no size: take the stated one, the other axis's, or the MODIS cell."""
-    holder = next((dataset[name].attrs for name in _CRS_HOLDERS if name in dataset.variables), {})
-    numbers = re.findall(r"-?\d[\d.]*(?:e[-+]?\d+)?", str(holder.get("GeoTransform", "")))
-    stated = [abs(float(numbers[n])) for n in (1, 5)] if len(numbers) == 6 else [None, None]
-    nominal = 1 / 240 if crs.is_geographic else grid.MODIS_PIXEL
-    width = steps["x"] or stated[0] or steps["y"] or nominal
-    return width, steps["y"] or stated[1] or width
-
-
 def _as_sites(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     for ours, spellings in (("lat", _LAT), ("lon", _LON)):
         name = next((each for each in dataset.variables if fold(each) in spellings), None)
@@ -201,7 +104,8 @@ def _as_sites(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     if grid.has_position(dataset):
         if dataset["lat"].dims != ("site",) or dataset["lon"].dims != ("site",):
             raise InputError("`lat` and `lon` must hold one value for each site.")
-        check_positions(dataset["lat"].values, dataset["lon"].values)
+        if not dataset["lat"].chunks:
+            check_positions(dataset["lat"].values, dataset["lon"].values)
     return dataset
 
 
@@ -228,7 +132,7 @@ def _placed(dataset: xr.Dataset, lat: float, lon: float) -> xr.Dataset:
     if dataset.sizes["site"] > 1:
         raise InputError(
             f"`lat` and `lon` give one position, but there are {dataset.sizes['site']} sites. "
-            "Add lat and lon columns instead."
+            "Add lat and lon columns, or a table of site, lat and lon as a further input."
         )
     return dataset.assign_coords(lat=("site", [float(lat)]), lon=("site", [float(lon)]))
 
@@ -237,6 +141,8 @@ def _with_dates(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     if "time" not in dataset.variables:
         day = _day_in_name(dataset)
         if day is None or dataset.sizes.get("time", 1) != 1:
+            if not dataset.data_vars and "site" in dataset.dims:
+                raise UndatedError("It is a list of sites, with no dates. Add their observations.")
             raise UndatedError(
                 "There are no dates. Add a `time` coordinate or column, or put the date in the "
                 "file's name, as 2020-12-31 or doy2020366."
@@ -284,6 +190,8 @@ def _with_sensors(dataset: xr.Dataset) -> xr.Dataset:
     given = dataset["sensor"]
     if set(given.dims) - {"time"}:
         raise InputError("`sensor` must hold one name for each time. Concatenate along time.")
+    if "sensor" in dataset.coords and given.chunks:  # a lazy stack is not computed for a check
+        return dataset
     names, index = np.unique(given.values.astype(str), return_inverse=True)
     if "sensor" in dataset.coords and given.ndim and set(names) <= set(SENSORS):
         return dataset

@@ -48,7 +48,7 @@ def without_repeats(stack: xr.Dataset) -> xr.Dataset:
         for n, step in enumerate(group)
         if any(_same_values(stack, step, earlier) for earlier in group[:n])
     ]
-    return stack.drop_isel(time=copies) if copies else stack
+    return stack.isel(time=steps.index.drop(copies).to_numpy()) if copies else stack
 
 
 def _same_values(stack: xr.Dataset, one: int, other: int) -> bool:

@@ -10,9 +10,9 @@ import xarray as xr
 
 from seamcube.errors import InputError, require_choice
 from seamcube.io.assembly import read_stack
-from seamcube.io.axes import as_crs
 from seamcube.io.dates import parse_day
 from seamcube.io.decoding.fields import listed
+from seamcube.io.georeferencing import as_crs
 from seamcube.io.options import ReadOptions
 from seamcube.io.sites import check_positions
 from seamcube.products.table import get_product

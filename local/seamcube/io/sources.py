@@ -33,7 +33,7 @@ def read_sources(source: Any, options: ReadOptions) -> Iterator[tuple[xr.Dataset
     items = _flattened(source)
     for item in items:
         if isinstance(item, xr.DataArray):
-            yield item.to_dataset(name=item.name or "band"), []
+            yield item.to_dataset(name=item.name or "values"), []
         elif isinstance(item, xr.Dataset):
             yield item, []
         elif isinstance(item, pd.DataFrame):

@@ -20,10 +20,13 @@ OWN_BANDS = (
     ),
 )
 OWN_ANGLES = (*ANGLES, "saa", "vaa")
+# No ground is 0 in all of these at once, but an export's undeclared gaps are.
+NEVER_ALL_ZERO = (*REFLECTANCE, "ndvi", "evi", *(f"{band}_iso" for band in REFLECTANCE))
 
 # Names that many products share, and so prove nothing.
 _NUMBERED = re.compile(r"(b|band|m|i)\d+a?")
-_COMMON = {"qa", "dayofyear", *map(fold, (*OWN_BANDS, *OWN_ANGLES))}
+_AMBIGUOUS = {"qa", "dayofyear"}
+_COMMON = {*_AMBIGUOUS, *map(fold, (*OWN_BANDS, *OWN_ANGLES))}
 _NASA_NAME = re.compile(r"(?<![A-Z])(M[OYC]D|VNP|VJ[12])\d\d[A-Z]{1,3}\d?H?")
 
 
@@ -65,7 +68,8 @@ def recognise(names: Sequence[str], hints: Sequence[str] = ()) -> Product | None
     candidates = [each for each in PRODUCTS.values() if telling & _known(each)]
     scores = {each.name: len(folded & _known(each)) for each in candidates}
     best = [each for each in candidates if scores[each.name] == max(scores.values())]
-    foreign = {fold(name) for name in names if name not in (*OWN_BANDS, *OWN_ANGLES, "qa")}
+    foreign = {fold(name) for name in names if name not in (*OWN_BANDS, *OWN_ANGLES)}
+    foreign -= _AMBIGUOUS
     possible = [each for each in PRODUCTS.values() if foreign & _known(each)]
     hinted = next(filter(None, (product_in_text(hint, possible) for hint in hints)), None)
     if hinted and _at_least_as_fit(hinted, best, names):
@@ -75,7 +79,14 @@ def recognise(names: Sequence[str], hints: Sequence[str] = ()) -> Product | None
             f"These layer names mean different bands in {', '.join(each.name for each in best)}. "
             "Say which it is with `product=` (--product)."
         )
+    if _names_aqua(hints):
+        best = [each for each in best if each.sensor == "aqua"] or best
     return best[0] if best else None
+
+
+def _names_aqua(hints: Sequence[str]) -> bool:
+    named = (set(re.findall(r"(?<![a-z])(terra|aqua)(?![a-z])", hint.lower())) for hint in hints)
+    return next(filter(None, named), None) == {"aqua"}
 
 
 def _at_least_as_fit(hinted: Product, best: list[Product], names: Sequence[str]) -> bool:

@@ -83,6 +83,9 @@ class Product:
     aliases: tuple[str, ...] = ()
     unread: tuple[str, ...] = ()
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     def layer(self, name: str) -> Layer:
         """The layer with this decoded name."""
         return {layer.name: layer for layer in self.layers}[name]

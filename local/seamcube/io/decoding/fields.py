@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube.errors import InputError, InputWarning
-from seamcube.io.decoding.scales import Field, stretched
+from seamcube.io.decoding.scales import Field, stated_scale, stretched
 from seamcube.io.options import ReadOptions
 from seamcube.model.stack import REFLECTANCE, valid_range
 from seamcube.products import recognition
@@ -43,8 +43,8 @@ def _own_layer(name: str) -> Layer:
 _OWN = Product("own", None, None, "", 0, tuple(map(_own_layer, (*OWN_BANDS, *OWN_ANGLES))))
 
 
-def renames(names: Iterable[str], options: ReadOptions) -> dict[str, str]:
-    """What `bands=` asks for, as the file's name to ours."""
+def renames(names: Iterable[str], options: ReadOptions, axes: Iterable = ()) -> dict[str, str]:
+    """What `bands=` asks for, as the file's name to ours. A table's `axes` are renamed already."""
     names, bands = list(names), options.bands or {}
     if not isinstance(bands, Mapping):
         if len(bands) != len(names):
@@ -58,7 +58,7 @@ def renames(names: Iterable[str], options: ReadOptions) -> dict[str, str]:
     for ours, theirs in bands.items():
         if name := folded.get(theirs) or folded.get(fold(theirs)):
             found[name] = ours
-        elif ours not in names:  # else it has been renamed before
+        elif ours not in (*names, *axes):  # else it has been renamed before
             raise InputError(f"There is no {theirs!r} to read as {ours}, only {listed(names)}.")
     return found
 
@@ -161,7 +161,7 @@ def _passes(dataset: xr.Dataset, name: str, beside_known: bool) -> bool:
         return False
     if recognition.unread_product_in(str(dataset.attrs.get("product", ""))) and not beside_known:
         return False
-    packed = variable.attrs.get("scale_factor", 1) != 1
+    packed = stated_scale(Field(name, _own_layer(name), variable))
     return variable.dtype.kind == "f" or bool(packed) or beside_known
 
 

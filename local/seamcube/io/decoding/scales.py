@@ -87,7 +87,7 @@ def is_stored(field: Field, sample: NDArray | None) -> bool | None:
 
 
 def choose_scaling(field: Field, stored: bool | None, options: ReadOptions) -> Scaling:
-    layer, stated = field.layer, _stated_scale(field)
+    layer, stated = field.layer, stated_scale(field)
     given = options.scale if layer.kind == "band" else None
     bounded = math.isfinite(field.limits[1])
     is_float = field.variable.dtype.kind == "f"
@@ -172,7 +172,7 @@ def _wrong_scale(field: Field, typical: float, cause: str) -> InputError:
     )
 
 
-def _stated_scale(field: Field) -> tuple[float, float] | None:
+def stated_scale(field: Field) -> tuple[float, float] | None:
     """The scale and offset that the file states. MODIS often states a divisor, such as 10000."""
     layer, attrs = field.layer, field.variable.attrs
     factor = next(iter(_numbers(attrs.get("scale_factor"))), 1.0) or 1.0

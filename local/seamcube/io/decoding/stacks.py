@@ -19,7 +19,7 @@ from seamcube.io.options import ReadOptions
 from seamcube.model import qa
 from seamcube.model.cube import band_attributes
 from seamcube.model.stack import ANGLES, REFLECTANCE, Flag, space_dims
-from seamcube.products.recognition import OWN_ANGLES
+from seamcube.products.recognition import NEVER_ALL_ZERO, OWN_ANGLES
 from seamcube.products.schema import Layer, Product
 
 Variables = dict[str, xr.Variable]
@@ -30,7 +30,6 @@ _WORD_TYPES = {
     "qa": (np.uint16, qa.word(qa.Source.NO_DATA)),
 }
 _ANGLE_NAMES = {"sza": "solar zenith", "vza": "view zenith", "raa": "relative azimuth"}
-_NEVER_ALL_ZERO = (*REFLECTANCE, "ndvi", "evi", *(f"{band}_iso" for band in REFLECTANCE))
 
 
 def decode(dataset: xr.Dataset, options: ReadOptions, load: bool = False) -> xr.Dataset:
@@ -39,13 +38,15 @@ def decode(dataset: xr.Dataset, options: ReadOptions, load: bool = False) -> xr.
     `encoding["scales"]` tells, for each variable that changed, its scale and offset.
     """
     if options.bands:
-        dataset = _renamed(dataset, renames(layer_names(dataset), options))
+        dataset = _renamed(dataset, renames(layer_names(dataset), options, dataset.coords))
     names = layer_names(dataset)
     hints = [str(dataset.attrs.get("title", "")), *source_parts(dataset)]
     product = identify(names, dataset.attrs.get("product"), hints, options)
     if "seamcube_format" in dataset.attrs and not is_raw(product, names):
         product = None  # it only tells where the values came from
     raw = is_raw(product, names)
+    if product and raw and not options.product:
+        _check_numbering(product, dataset)
     fields = find_fields(dataset, names, product, options)
     words = [name for name in WORDS if name in names and name not in (f.source for f in fields)]
     words = [name for name in words if not (raw and name == "qa")]
@@ -79,7 +80,7 @@ def layer_names(dataset: xr.Dataset) -> list[str]:
 
 def source_parts(dataset: xr.Dataset) -> list[str]:
     """The names of the dataset's file and of its folder."""
-    source = dataset.attrs.get("source") or dataset.encoding.get("source", "")
+    source = dataset.attrs.get("source", dataset.encoding.get("source", ""))
     return str(source).replace("\\", "/").split("/")[:-3:-1]
 
 
@@ -88,6 +89,17 @@ def _renamed(dataset: xr.Dataset, mapping: dict[str, str]) -> xr.Dataset:
         raise InputError(f"`bands` gives one name twice: {listed(mapping.values())}.")
     displaced = [name for name in mapping.values() if name in dataset and name not in mapping]
     return dataset.drop_vars(displaced).rename(mapping)
+
+
+def _check_numbering(product: Product, dataset: xr.Dataset) -> None:
+    """Earlier Landsats have the same band names as Landsat 8, for other bands."""
+    if product.sensor == "landsat8" and "time" in dataset.dims and "pixel" in product.cloud_layers:
+        first = dataset["time"].values[0].astype("datetime64[D]")
+        if first < np.datetime64(product.start):
+            raise InputError(
+                f"These seem to be Landsat 8's bands, but {first} is before its launch. Keep each "
+                "sensor apart, and name it with `product=` (--product)."
+            )
 
 
 def _is_ours(dataset: xr.Dataset) -> bool:
@@ -124,11 +136,9 @@ def _values(
 
 def _is_decoded(field: Field, options: ReadOptions, trusted: bool) -> bool:
     variable = field.variable
-    stated = variable.attrs.get("scale_factor", 1) != 1 or variable.attrs.get("add_offset", 0) != 0
-    stated = stated or str(variable.attrs.get("units")).startswith(("rad", "%", "percent"))
-    if not field.own or variable.dtype != np.float32 or stated or options.scale is not None:
+    if not field.own or variable.dtype != np.float32 or options.scale is not None:
         return False
-    if scales.declared_fills(field, options):
+    if scales.stated_scale(field) or scales.declared_fills(field, options):
         return False
     if variable.chunks is not None or not variable.size:
         return trusted
@@ -263,7 +273,7 @@ def _without_zero_gaps(
     witnesses = [
         field.variable
         for field in fields
-        if field.layer.name in (*_NEVER_ALL_ZERO, "sza")
+        if field.layer.name in (*NEVER_ALL_ZERO, "sza")
         and field.layer.name in applied
         and (not field.own or applied[field.layer.name][0] != 1)
         and not scales.declared_fills(field, options)

@@ -211,7 +211,8 @@ def _place_names(places: pd.DataFrame) -> pd.Series:
 
 
 def _site_names(cells: pd.DataFrame, places: pd.DataFrame) -> pd.Series | None:
-    if (named := column(cells, _SITE)) is not None:
+    given = (cells[name] for each in _SITE for name in cells if fold(name) == each)
+    if (named := next((each for each in given if (each != "").any()), None)) is not None:
         _require_all(named, "site")
         # A spreadsheet keeps text from running as a formula with a leading apostrophe.
         return named.str.replace(r"^'([-=+@\t'])", r"\1", regex=True)

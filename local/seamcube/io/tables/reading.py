@@ -89,7 +89,8 @@ def _datasets(cells: pd.DataFrame, hints: list[str], options: ReadOptions) -> li
     wanted = list(dict.fromkeys(name for each in sections for name in each.values))
     rows = columns.row_places(cells, hints[0])
     times = columns.row_times(cells, hints[0], options)
-    if times is None and ("igbp" in rows or {"landcover", "lctype1"} & set(map(fold, wanted))):
+    classes = "igbp" in rows or {"landcover", "lctype1"} & set(map(fold, wanted))
+    if times is None and (classes or ("lat" in rows and not wanted)):
         return [_site_list(rows, parse_numbers(cells[wanted]))]
     if times is None:
         raise InputError(
