@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from seamcube.batch.evaluate import for_each, worker_count
+from seamcube.batch.resources import for_each, worker_count
 from seamcube.errors import InputError, InputWarning
 from seamcube.io.opening import open_land_cover, open_stack
 from seamcube.model import grid

@@ -58,7 +58,7 @@ def window(cell: int) -> slice:
 def slot_dates(times: ArrayLike) -> tuple[Integers, Integers]:
     """The indices of each year's times nearest to `SLOT_DAYS`, and their slots."""
     dates = pd.DatetimeIndex(np.asarray(times))
-    apart = abs(dates.dayofyear.to_numpy()[:, None] - np.array(SLOT_DAYS))
+    apart = abs(dates.day_of_year.to_numpy()[:, None] - np.array(SLOT_DAYS))
     table = pd.DataFrame({"year": dates.year, "slot": apart.argmin(1), "apart": apart.min(1)})
     chosen = table.groupby(["year", "slot"])["apart"].idxmin().to_numpy(np.int64)
     return chosen, table["slot"].to_numpy()[chosen]
