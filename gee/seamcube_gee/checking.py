@@ -20,7 +20,7 @@ from seamcube.products.table import PRODUCTS
 from seamcube_gee import assumptions
 from seamcube_gee.assumptions import JUNE, REGION
 from seamcube_gee.connection import current_login
-from seamcube_gee.faults import FAULTS, EarthEngineError, ask
+from seamcube_gee.faults import EarthEngineError, ask
 from seamcube_gee.fetching import Fetcher
 from seamcube_gee.grids import modis_lattice
 from seamcube_gee.masking import DAY
@@ -75,8 +75,10 @@ def check(*, collections: Ids = None) -> pd.DataFrame:
 def _tried(probe: Callable[[], Finding]) -> Finding:
     try:
         return probe()
-    except (InputError, *FAULTS) as error:
+    except InputError as error:
         return "FAILED", str(error)
+    except Exception as error:  # a reply of a form that we did not foresee is a finding too
+        return "FAILED", repr(error)
 
 
 def _assumed(probe: Callable[[], bool]) -> Finding:

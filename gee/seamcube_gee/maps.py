@@ -3,12 +3,12 @@
 import base64
 import io
 import math
+import warnings
 from collections.abc import Sequence
 from html import escape
 from typing import Any
 
 import ee
-import geemap.core
 import ipyleaflet
 import ipywidgets
 import matplotlib as mpl
@@ -20,6 +20,10 @@ from pyproj import Transformer
 
 from seamcube.model.grid import fractional_indices, grid_coords
 from seamcube_gee.faults import ask
+
+with warnings.catch_warnings():  # geemap's dependencies warn of their own deprecations
+    warnings.simplefilter("ignore")
+    import geemap.core
 
 PALETTE = [mpl.colors.to_hex(each) for each in mpl.colormaps["viridis"](np.linspace(0, 1, 9))]
 _MERCATOR = 3857
@@ -38,7 +42,9 @@ class Map(geemap.core.Map):
         degrees = max(east - west, (north - south) * stretch, 0.002)
         zoom = math.floor(math.log2(360 / degrees * _VIEW_PIXELS / 256))
         centre = [(south + north) / 2, (west + east) / 2]
-        super().__init__(center=centre, zoom=zoom, height="520px", ee_initialize=False)
+        with warnings.catch_warnings():  # geemap hands its own arguments on to traitlets
+            warnings.simplefilter("ignore", DeprecationWarning)
+            super().__init__(center=centre, zoom=zoom, height="520px", ee_initialize=False)
         if not basemap:
             self.layers = ()
 

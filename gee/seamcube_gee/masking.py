@@ -4,17 +4,17 @@ The result has seamcube's names and the product's stored units, as doubles, so t
 nothing and an export fits 16 bits. QA words never travel: xee's float32 would drop their low bits.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import groupby
 from operator import attrgetter
 
 import ee
 
 from seamcube.model.stack import Flag
 from seamcube.products.flags import flags_at_fill
-from seamcube.products.schema import Bits, Layer, Product
+from seamcube.products.schema import Layer, Product, Rule
 
 TIME = "system:time_start"
 DAY = 86_400_000  # milliseconds
@@ -58,7 +58,9 @@ def lacks(flags: ee.Image, unwanted: Flag) -> ee.Image:
 def stored_values(image: ee.Image, product: Product, layers: Sequence[Layer]) -> ee.Image:
     """Layers under their decoded names, masked at fill and outside their valid range."""
     parts = []
-    for (scale, fill, (low, high)), alike in groupby(layers, attrgetter("scale", "fill", "valid")):
+    for (scale, fill, (low, high)), alike in itertools.groupby(
+        layers, attrgetter("scale", "fill", "valid")
+    ):
         theirs, ours = zip(*((layer.ee_name, layer.name) for layer in alike), strict=True)
         values = image.select(list(theirs), list(ours)).toDouble()
         if product.ee_scaled:
@@ -76,20 +78,21 @@ def _flags(image: ee.Image, product: Product) -> ee.Image:
 
 
 def _layer_flags(image: ee.Image, product: Product, layer: Layer) -> ee.Image:
+    """Each way for a rule to hold is a band, so that the graph stays small."""
+    rules = (rule for rule in product.rules if rule.layer == layer.name)
+    columns = zip(*(pattern for rule in rules for pattern in _patterns(rule)), strict=True)
+    masks, values, flags = (ee.Image.constant(list(each)) for each in columns)
     word = image.select([layer.ee_name]).toInt64()
-    parts = [
-        reduce(ee.Image.And, (_holds(word, bits) for bits in rule.when)).multiply(int(rule.flags))
-        for rule in product.rules
-        if rule.layer == layer.name
-    ]
+    found = word.bitwiseAnd(masks).eq(values).multiply(flags).reduce(ee.Reducer.bitwiseOr())
     known = reduce(ee.Image.And, (word.neq(int(fill)) for fill in layer.fill))
-    flags = reduce(ee.Image.bitwiseOr, parts).updateMask(known)
-    return flags.unmask(flags_at_fill(product, layer.name), False)
+    return found.updateMask(known).unmask(flags_at_fill(product, layer.name), False).toInt32()
 
 
-def _holds(word: ee.Image, bits: Bits) -> ee.Image:
-    field = word.bitwiseAnd((2**bits.width - 1) << bits.bit)
-    return reduce(ee.Image.Or, (field.eq(value << bits.bit) for value in bits.values))
+def _patterns(rule: Rule) -> Iterator[tuple[int, int, int]]:
+    """The bits that a rule reads, each of their values at which it holds, and its flags."""
+    mask = sum((2**bits.width - 1) << bits.bit for bits in rule.when)
+    choices = ([value << bits.bit for value in bits.values] for bits in rule.when)
+    return ((mask, sum(chosen), int(rule.flags)) for chosen in itertools.product(*choices))
 
 
 def _angles(image: ee.Image, product: Product) -> Iterator[ee.Image]:

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from seamcube.batch.job import Job
+from seamcube.batch.resources import memory_bytes, worker_count
 from seamcube.batch.run import run_job
 from seamcube.errors import InputError
-from seamcube.io.cubes import format_of, open_cube
+from seamcube.io.cubes import check_format, open_cube
 from seamcube.io.place import Place
 from seamcube.methods import DEFAULT_METHOD, find_method
 from seamcube.methods.reconstruction import reconstruction_job
@@ -66,11 +68,13 @@ def make_cube(
     overwrite
         Replace a cube, and inputs, that were made for another request.
     """
-    place, dates = Place.of(output), parse_dates(start, end)
-    _check(place, resolution, method, options)
-    running = {"workers": workers, "memory": memory, "overwrite": overwrite}
+    place, area, dates = Place.of(output), parse_region(region), parse_dates(start, end)
+    _check_output(place, area, resolution)
+    _method_options(method, options)  # refused now, not after the pull
+    memory_bytes(memory, worker_count(workers))
+    running: dict[str, Any] = {"workers": workers, "memory": memory, "overwrite": overwrite}
     folder = Path(place.path).with_name(f"{Path(place.path).stem}-inputs")
-    inputs = _Inputs(parse_region(region), _widened(*dates), folder, collections, overwrite)
+    inputs = _Inputs(area, _widened(*dates), folder, collections, overwrite)
     if resolution == 500:
         job = inputs.job(product, method, options, slice(*dates))
     else:
@@ -95,7 +99,7 @@ class _Inputs:
         pull_order(order, path, None, self.overwrite)
         return path
 
-    def job(self, product: Any, method: str, options: dict[str, Any], dates: slice | None) -> Any:
+    def job(self, product: Any, method: str, options: dict[str, Any], dates: slice | None) -> Job:
         stack = self.keep(self.order(product), "stack")
         needed = {
             name: fetch
@@ -127,7 +131,7 @@ class _Inputs:
 
     def _prior(self) -> Path:
         plan = plan_prior(self.region, 2000, 2021, collections=self.collections)
-        path = self.folder / f"prior-{digest([plan.cells, plan.brdf.id, plan.cover.id])[:6]}.nc"
+        path = self.folder / f"prior_{digest([plan.cells, plan.brdf.id, plan.cover.id])[:6]}.nc"
         if not path.exists():
             build_prior(self.region, path, collections=self.collections)
         return path
@@ -140,11 +144,9 @@ def _fusion_job(
     options: dict[str, Any],
     dates: slice,
     running: dict[str, Any],
-) -> Any:
+) -> Job:
     from seamcube.fusion.chain import fusion_job
 
-    if inputs.region.names:
-        raise InputError("Fusion works on neighbouring pixels, and sites have none. Give an area.")
     landsat = inputs.order("landsat")
     around = replace(inputs, region=landsat.grids[0].footprint(_COARSE_MARGIN_PIXELS))
     fine, coarse = inputs.keep(landsat, "landsat"), inputs.folder / "cube-500m.zarr"
@@ -152,14 +154,14 @@ def _fusion_job(
     return fusion_job(fine, coarse, dates=dates)
 
 
-def _check(place: Place, resolution: int, method: str, options: dict[str, Any]) -> None:
-    """Refuse now what would otherwise fail only after the pull."""
+def _check_output(place: Place, region: Region, resolution: int) -> None:
     if resolution not in (500, 30):
         raise InputError(f"resolution must be 500 or 30, not {resolution!r}.")
+    if resolution == 30 and region.names:
+        raise InputError("Fusion works on neighbouring pixels, and sites have none. Give an area.")
     if not place.is_local:
         raise InputError(f"The inputs are kept beside {place}, so it must be on a local disk.")
-    format_of(place)
-    _method_options(method, options)
+    check_format(xr.Dataset(coords={"site" if region.names else "x": [0]}), place)
 
 
 def _method_options(method: str, options: dict[str, Any]) -> Any:

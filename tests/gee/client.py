@@ -37,11 +37,10 @@ def confine_process():
 
 def anonymous():
     """Credentials for `connect`. A worker that asks for them is confined before it logs in."""
-    if os.environ.get("SEAMCUBE_TEST_PROCESS") != str(os.getpid()):
+    if ee.data.get_persistent_credentials is not _forbidden:
         confine_process()
     return AnonymousCredentials()
 
 
 def connect(url):
-    os.environ.setdefault("SEAMCUBE_TEST_PROCESS", str(os.getpid()))
     seamcube_gee.connect(PROJECT, url=url, credentials=anonymous)

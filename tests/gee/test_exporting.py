@@ -78,9 +78,13 @@ def test_every_kind_of_export_opens_as_its_pull(standin, tmp_path, product, sour
 
 
 def test_an_asset_samples_its_flags_in_pyramids(standin, terra, tmp_path):
-    export("MOD09GA", REGION, *DATES, tmp_path / "out", to="projects/p/assets/cubes").wait()
+    export(
+        "MOD09GA", REGION, *DATES, tmp_path / "out", to="projects/my-project/assets/cubes"
+    ).wait()
     assert len(standin.assets) == 3
-    assert all(name.startswith("projects/p/assets/cubes/out_MOD09GA_") for name in standin.assets)
+    assert all(
+        name.startswith("projects/my-project/assets/cubes/out_MOD09GA_") for name in standin.assets
+    )
     options = standin.calls("image:export")[0].body["assetExportOptions"]
     assert options["pyramidingPolicyOverrides"] == {
         "flags_20210601": "SAMPLE",

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from affine import Affine
 
 import seamcube
 from seamcube.io.opening import open_land_cover
@@ -93,9 +94,7 @@ def test_each_1_km_cell_covers_its_own_four_pixels(standin):
     fine = world.modis_lattice().around(coarse.footprint(-0.01))
     bands = world.raw("MOD09GA", fine, ["2021-06-01"]).isel(time=0)
     bands["QC_500m"].values[:] = 0
-    projections = [
-        world.Projection(each.crs, world.Affine(*each.transform)) for each in (fine, coarse)
-    ]
+    projections = [world.Projection(each.crs, Affine(*each.transform)) for each in (fine, coarse)]
     stored = [
         world.stored_band(name, each.values, projections[0])
         for name, each in bands.items()

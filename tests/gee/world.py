@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from affine import Affine
 
+from seamcube import simulate
 from seamcube.model import grid
 from seamcube.model.stack import Flag, band_names
 from seamcube.products.table import PRODUCTS
@@ -153,10 +153,39 @@ def _qa_words(layer, flags):
     return bits.get(layer, cloud * 0) + _CLEAR.get(layer, 0)
 
 
-def grid_of(dataset, crs=MODIS_CRS):
-    return Grid(
-        crs, Affine(*grid.transform_of(dataset)[:6])[:6], (dataset.sizes["y"], dataset.sizes["x"])
+def landscape(standin, start="2021-04-01", end="2021-07-30", shape=(6, 6)):
+    """A simulated scene around `BOX`, as the collections that the methods draw on."""
+    corner = area(*shape)[0].part(-1, -1, (1, 1))
+    lon, lat = corner.footprint().shape.centroid.coords[0]
+    scene = simulate.scene(shape, start, end, lat=lat, lon=lon, cloud_cover=0.3)
+    cells, days = grid_of(scene.stack), scene.stack["time"].values
+    add(standin, "MOD09GA", encoded("MOD09GA", scene.stack.thin(time=2)))
+    add(standin, "MCD43A1", encoded("MCD43A1", scene.brdf.thin(time=20)))
+    cover = scene.land_cover.expand_dims(time=days[:1].astype("M8[Y]").astype("M8[ns]"))
+    add(standin, "MCD12Q1", encoded("MCD12Q1", cover))
+    wetness = scene.drivers["soil_moisture"].mean(["y", "x"]).values[:, None, None]
+    soil = native("ERA5-Land", cells)
+    layer = {"volumetric_soil_water_layer_1": wetness * np.ones(soil.shape, np.float32)}
+    add(standin, "ERA5-Land", dataset_on(soil, days, layer))
+    red, nir, blue = (scene.truth[band].thin(time=8).values for band in ("red", "nir", "blue"))
+    indices = {
+        "ndvi": (nir - red) / (nir + red),
+        "evi": 2.5 * (nir - red) / (nir + 6 * red - 7.5 * blue + 1),
+    }
+    fine = {name: each.repeat(2, 1).repeat(2, 2) for name, each in indices.items()}
+    fine["flags"] = np.zeros(fine["evi"].shape, np.uint8)
+    add(
+        standin,
+        "MOD13Q1",
+        encoded("MOD13Q1", dataset_on(native("MOD13Q1", cells), days[::8], fine)),
     )
+    for name in ("MYD09GA", "MYD13Q1"):
+        standin.catalogue.create(PRODUCTS[name].ee_id)
+    return scene
+
+
+def grid_of(dataset, crs=MODIS_CRS):
+    return Grid(crs, grid.transform_of(dataset)[:6], (dataset.sizes["y"], dataset.sizes["x"]))
 
 
 def masked(stack):

@@ -123,7 +123,7 @@ class Evaluator:
         return self._node("call", name, arguments)
 
     def _node(self, kind, value, children=(), free=None):
-        key = (kind, json.dumps(value), tuple(children))
+        key = (kind, repr(value), tuple(children))
         if key not in self._nodes:
             free = {name for each in children for name in each.free} if free is None else free
             self._nodes[key] = Node(kind, value, tuple(children), tuple(sorted(free)))

@@ -21,6 +21,7 @@ from tests.standin.pixels import (
 )
 
 _HISTOGRAM_BUCKETS = 256
+even_median = np.median  # the mean of the middle two, which is assumed of the service
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def _simple(name, function, weighted=False, empty=None):
 operation("Reducer.sum")(lambda: _simple("sum", np.dot, True, empty=0))
 operation("Reducer.mean")(lambda: _simple("mean", lambda v, w: np.dot(v, w) / w.sum(), True))
 operation("Reducer.max")(lambda: _simple("max", lambda values, _: values.max()))
+operation("Reducer.bitwiseOr")(lambda: _simple("bitwiseOr", lambda v, _: np.bitwise_or.reduce(v)))
 operation("Reducer.count")(lambda: _simple("count", lambda values, _: len(values), empty=0))
 operation("Reducer.toList")(lambda: _simple("list", lambda values, _: list(values), empty=[]))
 
@@ -57,7 +59,7 @@ def median(max_buckets, min_bucket_width, max_raw):
         if (weights != 1).any():
             raise Unsupported("a weighted median")
         if len(values) <= max_raw:
-            return np.median(values.astype(float))
+            return even_median(values.astype(float))
         counts, edges = np.histogram(values, _HISTOGRAM_BUCKETS)
         bucket = np.searchsorted(counts.cumsum(), len(values) / 2)
         return edges[bucket : bucket + 2].mean()
@@ -126,6 +128,21 @@ def reduce_columns(collection, reducer, selectors):
         raise Unsupported("reducing columns with nulls, except to lists")
     values = reducer.apply([np.array(each) for each in columns], np.ones(len(rows)))
     return dict(zip(reducer.outputs, values, strict=True))
+
+
+@operation("Image.reduce")
+def reduce_bands(image, reducer):
+    if reducer.outputs != ("bitwiseOr",):
+        raise Unsupported(f"reducing bands with {reducer.outputs}")
+
+    def compute(grid):
+        values, masks = map(
+            np.array, zip(*(band.pixels(grid) for band in image.bands), strict=True)
+        )
+        return np.bitwise_or.reduce(values * (masks > 0)), masks.max(0)
+
+    band = Band("bitwiseOr", Pixels("i8", compute), image.bands[0].projection)
+    return Image((band,), {}, image.footprint)
 
 
 @operation("Image.reduceRegion")
