@@ -23,7 +23,7 @@ from seamcube.numerics.sun import nadir_geometry
 DOUBTFUL_WEIGHT = 0.1
 LONGEST_COMPOSITE_DAYS = 31
 
-_QUALITY_GAPS = (0, 16, 48)  # the most days to a fitted observation at quality 0, 1 and 2
+QUALITY_GAPS = (0, 16, 48)  # the most days to a fitted observation at quality 0, 1 and 2
 _POLAR_NIGHT_ZENITH = 82  # at 10:30, as in SDC500
 _POLAR_LATITUDE = 55  # nearer the equator the sun always stands higher
 
@@ -81,11 +81,18 @@ def day_context(strip: Strip, fitted: Mask, seen: Mask, snowy: Mask) -> tuple[Wo
     """
     marks = _as(fitted, FITTED) | _as(seen & snowy, SNOWY) | _as(seen & ~snowy, SNOW_FREE)
     places, length, wanted = _calendar(strip)
-    words = grade_days(marks_by_day(marks, places, length), wanted, _QUALITY_GAPS, qa.SNOW)
-    if (abs(strip.lat) > _POLAR_LATITUDE).any():
-        zenith = nadir_geometry(strip.target.days, strip.lat, strip.lon, 10.5)[0]
-        words |= _as(zenith > _POLAR_NIGHT_ZENITH, qa.POLAR_NIGHT)
+    words = grade_days(marks_by_day(marks, places, length), wanted, QUALITY_GAPS, qa.SNOW)
+    words |= _as(polar_night(strip), qa.POLAR_NIGHT)
     return words, words & qa.SNOW != 0
+
+
+def polar_night(strip: Strip) -> Mask:
+    """(day, pixel): where the sun is too low at 10:30."""
+    night = np.zeros((strip.target.days.size, strip.lat.size), bool)
+    if (polar := np.flatnonzero(abs(strip.lat) > _POLAR_LATITUDE)).size:
+        zenith = nadir_geometry(strip.target.days, strip.lat[polar], strip.lon[polar], 10.5)[0]
+        night[:, polar] = zenith > _POLAR_NIGHT_ZENITH
+    return night
 
 
 def worst_quality(where: Mask) -> Words:

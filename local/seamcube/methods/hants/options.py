@@ -14,7 +14,8 @@ _MOST_FREQUENCIES = 30
 _LONGEST_PERIOD_DAYS = 36_600
 # Rising with the cube of the frequency, damping is a penalty on roughness: it keeps the curve
 # calm across long gaps, and smooths 23 composites a year more than 365 days.
-_DAMPING_OF_FIRST = 0.05
+# The first harmonic is nearly free, so that the season itself carries across a gap.
+_DAMPING_OF_FIRST, _DAMPING_RISE = 0.01, 0.08
 # So damped, a fit needs fewer observations than it has terms, and composites can shed outliers.
 _FEWEST_KEPT = 14
 _OVERDETERMINEDNESS = 5  # with any other damping: Yang et al. (2018), table II
@@ -84,7 +85,10 @@ class HantsOptions:
 
     def _damping(self) -> tuple[float, ...]:
         if self.damping is None:
-            return tuple(_DAMPING_OF_FIRST * k**3 for k in range(1, self.frequencies + 1))
+            harmonics = range(1, self.frequencies + 1)
+            return tuple(
+                round(_DAMPING_OF_FIRST + _DAMPING_RISE * (k**3 - 1), 6) for k in harmonics
+            )
         return (
             self.damping if isinstance(self.damping, tuple) else (self.damping,) * self.frequencies
         )
