@@ -7,7 +7,7 @@ from seamcube import InputError, simulate, validate
 from seamcube.cli import main
 from seamcube.validation.measures import MEASURES
 from seamcube.validation.report import save_report
-from seamcube.validation.verdict import best_method, verdict
+from seamcube.validation.verdict import best_method, over_bands, verdict
 
 MARKUP = "<img src=x><b>bold</b> & [red]"
 QUIET_BROWSER = [
@@ -52,6 +52,13 @@ def test_a_method_that_leaves_much_empty_is_not_recommended():
         "and it filled 100.0% of the withheld values.",
         "cascade is about as accurate or better, and filled 60.0%.",
     ]
+
+
+def test_a_method_that_skips_a_band_has_no_mean_error():
+    table = scores(("days", "cascade", 999, 1, 0.5), ("days", "cascade", 999, 0, 1))
+    means = over_bands(table.assign(band=["nir", "ndvi"], rmse=[0.01, None])).iloc[0]
+    assert pd.isna(means["rmse"])
+    assert (means["filled"], means["ratio_to_linear"]) == (0.5, 0.75)
 
 
 def test_the_verdict_admits_when_the_baseline_wins_and_when_values_are_few():

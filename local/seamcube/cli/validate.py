@@ -55,15 +55,13 @@ def validate(
     paths = list(dict.fromkeys(path.expanduser() for path in reports or ()))
     for path in paths:
         report.check_report(path, overwrite)
-    given = {"methods": methods, "coarse": coarse, "schemes": schemes, "pixels": pixels}
+    given: dict[str, Any] = {"methods": methods, "coarse": coarse, "schemes": schemes}
     given |= {"prior": prior, "land_cover": land_cover, "drivers": drivers, "brdf": brdf}
-    arguments: dict[str, Any] = given | {"seed": seed, "workers": workers}
+    given |= {"pixels": pixels, "seed": seed, "workers": workers}
     own = common.parse_options(options)
-    for name in sorted(own.keys() & {*arguments, "stack"}):
+    for name in sorted(own.keys() & {*given, "stack"}):
         raise InputError(f"{name} is not an option of a method. See seamcube validate --help.")
-    table = scoring.validate(
-        open_stack(inputs, start=start, end=end, **reading), **arguments, **own
-    )
+    table = scoring.validate(open_stack(inputs, start=start, end=end, **reading), **given, **own)
     report.print_summary(table)
     for path in paths:
         report.save_report(table, path, sources=[*inputs, *(coarse or ())], overwrite=overwrite)

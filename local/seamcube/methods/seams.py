@@ -22,7 +22,7 @@ from seamcube.errors import InputError
 from seamcube.methods.base import Plan, Request
 from seamcube.methods.strip import Floats, Scene
 from seamcube.model import qa
-from seamcube.model.stack import Flag, band_names, day_numbers, is_raster, valid_range
+from seamcube.model.stack import REFLECTANCE, Flag, band_names, day_numbers, is_raster, valid_range
 from seamcube.numerics.seams import LATTICE, correction, probes
 
 REACH = 32  # pixels
@@ -54,15 +54,17 @@ def with_seams(plan: Plan, stack: xr.Dataset, request: Request, reach: int = REA
         )
     if "seams" in plan.attrs:
         return plan
-    bands, days = band_names(stack), request.target.days.size
-    second_run = 7 * len(bands) * stack.sizes["time"] + 4 * len(plan.outputs) * days
+    layers = (len(band_names(stack)) + 1) * stack.sizes["time"]
+    outputs = 4 * len(plan.outputs) * request.target.days.size
+    second_run = 2 * layers + max(4 * layers, outputs)  # masks, and a copy of the stack or cube
     bare = Plan(plan.outputs, plan.fill_strip, plan.fill_scene)  # without its large `extra`
     return replace(
         plan,
         fill_scene=partial(_fill_and_edit, bare.fill, reach),
-        margin=plan.margin + reach,
+        margin=plan.margin + reach + reach // 4,  # outliers are judged from further out
         alignment=int(np.lcm(plan.alignment, LATTICE)),
         scratch_bytes=plan.scratch_bytes + second_run + 4 * _SOLVER_BYTES,
+        reach_days=None,  # which pixels count as gaps depends on the whole record
         attrs={**plan.attrs, "seams": "removed"},
     )
 
@@ -82,13 +84,20 @@ def image_days(scene: Scene) -> dict[int, list[int]]:
 
     A composite with `day_offset` stands for its whole period, since its pixels' days differ.
     """
-    days, served = np.unique(day_numbers(scene.stack.time)), {}
-    period = np.median(np.diff(days)) if "day_offset" in scene.stack and days.size > 1 else 1
+    days = np.unique(day_numbers(scene.stack.time))
+    period = period_days(days) if "day_offset" in scene.stack else 1
+    served: dict[int, list[int]] = {}
     latest = days[(np.searchsorted(days, scene.target.days, "right") - 1).clip(0)]
     for index, (day, image) in enumerate(zip(scene.target.days, latest, strict=True)):
         if 0 <= day - image < period:
             served.setdefault(int(image), []).append(index)
     return served
+
+
+def period_days(days: np.ndarray) -> int:
+    """The usual step between the days of composites."""
+    steps = np.diff(np.unique(days))
+    return int(np.median(steps)) if steps.size else 1
 
 
 def images_on(arrays: Arrays, bands: tuple[str, ...], index: int) -> Floats:
@@ -131,7 +140,9 @@ def _edit_day(
     observed = qa.source_of(words) == qa.Source.OBSERVED
     rejected = (words & qa.REJECTED != 0) & ~observed
     residuals = np.where(image.probed & ~rejected, values - blind, np.float32(np.nan))
-    change = correction(residuals, values, image.gaps, image.day, reach)
+    guide = np.where(np.isfinite(residuals), blind, values)
+    reflective = sum(band in REFLECTANCE for band in bands)
+    change = correction(residuals, guide, reflective, image.gaps, image.day, reach)
     # A method may keep a doubtful observation, and may call a pixel observed that lacks a band.
     kept = observed & ~image.partly_clear
     add_correction(arrays, bands, index, change, (image.gaps | rejected) & ~kept)
@@ -146,7 +157,7 @@ def _images(stack: xr.Dataset) -> list[_Image]:
         probed = probes(clear, gaps, day) & ~resting
         resting = probed | (resting & ~clear)
         wholly = probed.any(axis=0) & (probed == clear).all(axis=0)
-        images.append(_Image(day, rows, gaps, probed, wholly, clear.any(axis=0)))
+        images.append(_Image(day, rows, gaps, probed, wholly, np.logical_or.reduce(clear)))
     return images
 
 

@@ -106,8 +106,8 @@ def _join(cells: Floats, at: int, parent: int, y: int, x: int) -> None:
 @step
 def _cycle(levels: Levels, cells: Floats, right: Floats, guess: Floats, visits: Levels) -> Lanes:
     """One symmetric W-cycle from zero into `guess`. Returns its product with `right`."""
-    level = np.int64(0)
     visits[0] = 0
+    level = visits[0]  # a literal 0 would compile every step twice
     while True:
         _descend(levels, level, cells, right, guess, visits[level] == 0)
         visits[level] += 1

@@ -43,7 +43,7 @@ def spread(
     inside = np.ones(result.shape[1:], bool) if domain is None else np.asarray(domain, bool)
     links = np.empty((2, 0, 0), np.float32)
     if conductance is not None:
-        links = np.require(conductance, np.float32, "CW")
+        links = np.require(conductance, np.float32, ["C", "W"])
         if links.shape != (2, *inside.shape):
             raise ValueError(f"conductance is {links.shape}, and the image {inside.shape}")
     for bands, known in same_gaps(result):

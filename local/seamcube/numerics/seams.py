@@ -17,7 +17,9 @@ _CLEARANCE = 3  # pixels beside a gap that an undetected cloud edge may cover
 _DOUBT = 1.5  # probes' worth of belief that a day departs by nothing
 _SCATTER = 0.01, 0.05  # added to the lattice's: a constant, and a share of the value
 _OUTLIER = 3.0  # in scatters, as the root mean square over the bands
-_TOLERANCE = 1e-3
+_MIDDLING = 0.125  # the reflectance whose correction is half a sum and half a proportion
+_MOST_DARKENING = 0.75  # of a reflectance
+_TOLERANCE = 1e-4
 
 Floats = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -30,22 +32,39 @@ def probes(clear: Mask, gaps: Mask, day: int) -> Mask:
     return chosen
 
 
-def correction(residuals: Floats, values: Floats, gaps: Mask, day: int, reach: int) -> Floats:
-    """What to add to `values` (band, y, x), given `residuals` at the probes and NaN elsewhere.
+def correction(
+    residuals: Floats, blind: Floats, reflective: int, gaps: Mask, day: int, reach: int
+) -> Floats:
+    """What to add in the gaps, given `residuals` (band, y, x) at the probes and NaN elsewhere.
 
-    Probes further than `reach` pixels have next to no effect.
+    `blind` is the day as predicted without the probes. Its first `reflective` bands are
+    reflectance, which light changes in proportion and haze by a sum: their residuals travel on a
+    scale between the two. Probes further than `reach` pixels have next to no effect.
     """
-    lattice, shape = _lattice(day), values.shape[1:]
+    brightness, scale = np.maximum(blind[:reflective], 0), np.ones_like(blind)
+    scale[:reflective] = (1 + brightness / _MIDDLING) / 2
+    noise = abs(blind) * np.float32(_SCATTER[1]) + np.float32(_SCATTER[0])
+    noise /= scale
+    change = _carried(residuals / scale, noise, gaps, day, reach)
+    change *= scale
+    np.maximum(change[:reflective], -_MOST_DARKENING * brightness, out=change[:reflective])
+    return change
+
+
+def _carried(residuals: Floats, noise: Floats, gaps: Mask, day: int, reach: int) -> Floats:
+    """`noise` is the least scatter to expect, and NaN where a pixel has no value."""
+    lattice, shape = _lattice(day), noise.shape[1:]
     inner = np.where(_grown(gaps, _CLEARANCE)[lattice], np.nan, residuals[lattice])
     mean, variance = _broad_moments(inner, shape, reach)
     broad = at_pixels(mean, LATTICE, shape)
     departures = residuals - broad
     y, x = np.nonzero(np.isfinite(departures).any(axis=0))
     scatter = variance[:, (y + LATTICE // 2) // LATTICE, (x + LATTICE // 2) // LATTICE]
-    wild = _is_outlier(departures[:, y, x], scatter, values[:, y, x] - residuals[:, y, x])
+    wild = _is_outlier(departures[:, y, x], scatter + noise[:, y, x] ** 2)
     departures[:, y[wild], x[wild]] = np.nan
-    domain = np.isfinite(values).any(axis=0)
-    return broad + spread(departures, domain, screening=(4 / reach) ** 2, tolerance=_TOLERANCE)
+    domain = np.logical_or.reduce(np.isfinite(noise))
+    broad += spread(departures, domain, screening=(4 / reach) ** 2, tolerance=_TOLERANCE)
+    return broad
 
 
 def _broad_moments(
@@ -56,13 +75,13 @@ def _broad_moments(
     inner = np.where(known, inner, 0)
     cells = np.zeros((3, len(inner), *(-(-side // LATTICE) for side in shape)))
     cells[..., : inner.shape[1], : inner.shape[2]] = known, inner, inner**2
-    count, first, second = corner_sums(cells, reach // LATTICE - 1)
+    count, first, second = corner_sums(cells, reach // LATTICE - 2)
     scatter = np.maximum(second - first**2 / np.maximum(count, 1e-9), 0)
     return first / (count + _DOUBT), scatter / (count + _DOUBT)
 
 
-def _is_outlier(departures: Floats, variance: np.ndarray, values: Floats) -> Mask:
-    scores = departures**2 / (variance + (_SCATTER[0] + _SCATTER[1] * abs(values)) ** 2)
+def _is_outlier(departures: Floats, variance: np.ndarray) -> Mask:
+    scores = departures**2 / variance
     return np.nansum(scores, axis=0) > _OUTLIER**2 * np.isfinite(scores).sum(axis=0)
 
 

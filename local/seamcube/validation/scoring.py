@@ -104,7 +104,7 @@ def _schemes(stack: xr.Dataset, given: str | Sequence[str] | None, fused: bool) 
     suited = ["days", "gaps", "snow", *["discs"] * is_raster(stack)]
     suited = ["images", "discs"] if fused else suited
     names = suited if given is None else [given] if isinstance(given, str) else list(given)
-    for name in names or [None]:
+    for name in names or [""]:
         require_choice("scheme for this input", name, suited)
     return list(dict.fromkeys(names))
 

@@ -9,12 +9,19 @@ from seamcube.validation.measures import MEASURES
 _TIE = 0.02  # in the ratio to linear
 _FILLING_SLACK = 0.05  # below the fullest method, for one that is recommended
 _FEW_VALUES = 200
+_ERRORS = ["rmse", "rmse_percent", "mae", "mae_percent", "bias", "correlation"]
 _LEAKING_INPUTS = {"brdf", "drivers"}
 
 
 def over_bands(table: pd.DataFrame) -> pd.DataFrame:
-    """The mean over the bands, indexed by scheme and method."""
-    return table.groupby(["scheme", "method"], sort=False)[list(MEASURES)].mean()
+    """The mean over the bands, indexed by scheme and method.
+
+    A method that left a whole band empty has no mean error, which would be of easier bands.
+    """
+    groups = table.groupby(["scheme", "method"], sort=False)
+    means = groups[list(MEASURES)].mean()
+    means.loc[groups["filled"].min() == 0, _ERRORS] = np.nan
+    return means
 
 
 def ranking(table: pd.DataFrame) -> pd.DataFrame:
@@ -53,7 +60,7 @@ def verdict(table: pd.DataFrame) -> list[str]:
         f"Use {best}: its error is {1 - ratio:.0%} below that of linear interpolation, "
         f"and it filled {filled:.1%} of the withheld values."
     )
-    if best == BASELINE:
+    if ratio >= 1:
         advice = "No method that fills these data beats linear interpolation on them."
     return [advice, *_rivals(ranked.drop(BASELINE), best, ratio), *_caveats(table)]
 

@@ -112,7 +112,7 @@ def _random_days(stack: xr.Dataset, scorable: Mask, rng: np.random.Generator) ->
     _, starts, rows = np.unique(day_numbers(stack.time), return_index=True, return_inverse=True)
     present = np.logical_or.reduceat(scorable, starts)
     if is_raster(stack):
-        present = present.any(axis=(1, 2), keepdims=True)
+        present = np.logical_or.reduce(present, axis=(1, 2), keepdims=True)
     rank = np.where(present, rng.random(present.shape), 2).argsort(axis=0).argsort(axis=0)
     count = present.sum(axis=0)
     chosen = rank < np.where(count > 1, np.ceil(_SHARE_OF_DAYS * count), 0)

@@ -65,6 +65,15 @@ def test_an_undetected_cloud_or_shadow_edge_does_not_bleed(width, change):
     assert abs(guarded["nir"].values - truth)[10, gap].max() < 0.003
 
 
+def test_a_dark_day_does_not_drive_a_lake_below_zero():
+    values, gap = fields(21), disc((64, 64), (32, 32), 8)
+    values[:, 30:35, 30:35] = 0.02
+    values[10] *= 0.6
+    values[10, gap] = np.nan
+    lake = tsrm(raster(dates(21), nir=values))["nir"].values[10, 30:35, 30:35]
+    assert ((lake > 0) & (lake < 0.02)).all()
+
+
 @pytest.mark.parametrize("plain", [False, True])
 def test_clouded_days_lone_pixels_and_pixels_that_are_never_valid(plain):
     truth = fields(15, (20, 23))

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from seamcube.batch.job import Arrays
 from seamcube.methods import observations
 from seamcube.methods.observations import Mask, Words
+from seamcube.methods.seams import period_days
 from seamcube.methods.strip import Floats, Strip
 from seamcube.methods.tsrm.options import TsrmOptions
 from seamcube.model import qa
@@ -23,13 +24,13 @@ def fill_strip(options: TsrmOptions, background_days: Days, strip: Strip) -> Arr
     values = observations.normalised(strip, seen)
     background = strip.extra.get("background", values[:, :0])
     filled = _on_days(background, background_days, strip.target.days)
-    from_background = np.isfinite(filled).any(axis=0)
+    from_background = np.logical_or.reduce(np.isfinite(filled))
     if options.steps > 1:
         filled = _curves(options, strip, values, background, background_days)
     factor = observations.shape_factor(strip.bands, strip.target_geometry(seen))
-    arrays = {"guide": filled * factor} if options.plain and options.steps == 3 else {}
+    arrays: Arrays = {"guide": filled * factor} if options.plain and options.steps == 3 else {}
     clear = usable & ~observations.flagged(strip, Flag.DOUBTFUL)
-    observed = _put_back(strip, values, clear, filled)
+    observed = observations.put_back(strip, values, clear & np.isfinite(values), filled)
     arrays["qa"] = _words(strip, usable, np.isnan(filled), observed, from_background)
     return strip.by_band(filled * factor) | arrays
 
@@ -55,7 +56,8 @@ def _curves(
     doubtful = observations.flagged(strip, Flag.DOUBTFUL)
     weights = observations.observation_weights(observations.usable(strip), doubtful)
     weights = joined(weights, 1.0 if options.plain else BACKGROUND_WEIGHT)
-    offset = None if strip.day_offset is None else joined(strip.day_offset, _half_period(strip))
+    middle = period_days(strip.days) // 2  # a composite's background mixes several true days
+    offset = None if strip.day_offset is None else joined(strip.day_offset, middle)
     timing = days[order], offset, strip.target.days
     return np.stack(
         [
@@ -63,22 +65,6 @@ def _curves(
             for band, own, other in zip(strip.bands, values, background, strict=True)
         ]
     )
-
-
-def _half_period(strip: Strip) -> int:
-    """The background of a composite mixes several true days, and stands in its middle."""
-    steps = np.diff(np.unique(strip.days))
-    return int(np.median(steps)) // 2 if steps.size else 0
-
-
-def _put_back(strip: Strip, values: Floats, clear: Mask, filled: Floats) -> Mask:
-    """The true value constraint. Returns the days on which every band was observed."""
-    observed = np.ones(filled.shape[1:], bool)
-    for series, into in zip(values, filled, strict=True):
-        rows = observations.best_of_day(strip, clear & np.isfinite(series))
-        np.copyto(into, observations.picked(series, rows), where=rows >= 0)
-        observed &= rows >= 0
-    return observed
 
 
 def _words(strip: Strip, usable: Mask, missing: Mask, observed: Mask, background: Mask) -> Words:
@@ -90,4 +76,5 @@ def _words(strip: Strip, usable: Mask, missing: Mask, observed: Mask, background
     np.copyto(source, empty.astype(np.uint16), where=missing.all(axis=0))
     source[observed] = qa.Source.OBSERVED
     words |= ~observed & (words & qa.QUALITY_MASK == 0)  # only an observation is of quality 0
-    return words | source << qa.SOURCE_SHIFT | observations.worst_quality(missing.any(axis=0))
+    words |= source << qa.SOURCE_SHIFT
+    return words | observations.worst_quality(np.logical_or.reduce(missing))

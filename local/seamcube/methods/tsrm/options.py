@@ -30,9 +30,9 @@ class TsrmOptions:
             raise InputError(
                 f"Option background_years must be 0 or more, not {self.background_years}."
             )
-        if not 8 <= self.reach <= _LONGEST_REACH:
+        if not 16 <= self.reach <= _LONGEST_REACH:
             raise InputError(
-                f"Option reach must be from 8 to {_LONGEST_REACH} pixels, not {self.reach}."
+                f"Option reach must be from 16 to {_LONGEST_REACH} pixels, not {self.reach}."
             )
         self.settings("")
 

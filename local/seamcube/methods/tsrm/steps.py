@@ -39,7 +39,7 @@ def plan(stack: xr.Dataset, request: Request, options: TsrmOptions) -> Plan:
         return first_two
     whole = seams.with_seams(first_two, stack, request, options.reach)
     # Both steps fade with distance, so their margins need not add up.
-    return replace(whole, margin=max(first_two.margin, options.reach) + first_two.margin // 2)
+    return replace(whole, margin=whole.margin - first_two.margin * 3 // 4)
 
 
 def _background_note(options: TsrmOptions, used: bool) -> str:
