@@ -1,41 +1,95 @@
-"""The default method: one Gaussian-process model of angles, season, departures, clouds and snow."""
+"""The default method: one Gaussian-process model of angles, season, change, clouds and snow.
+
+For each pixel, and for snow and snow-free ground apart, log(reflectance + 0.03) is the sum of
+fixed terms (level, season, BRDF kernels, footprint, sensor, drivers), a departure that persists
+for weeks, and Student noise. A two-state chain mixes the two. docs/methods/bayes.md has the
+equations; `model` has every constant.
+"""
 
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import xarray as xr
+from seamcube.numerics.bayes.arrays import Integers
 
+from seamcube.errors import InputError
 from seamcube.methods.base import Method, Plan, Request
-from seamcube.methods.bayes.model import MODEL, Model
+from seamcube.methods.bayes import neighbours
+from seamcube.methods.bayes.model import DRIVERS, MODEL, Model
 from seamcube.methods.bayes.pixels import Setup, fill_strip
-from seamcube.methods.bayes.surface import Tables
-from seamcube.methods.bayes.timeline import Timeline
+from seamcube.methods.drivers import open_drivers
+from seamcube.methods.observations import LONGEST_COMPOSITE_DAYS
 from seamcube.methods.strip import sensor_indices
 from seamcube.model.cube import Output, standard_outputs
-from seamcube.model.stack import REFLECTANCE, band_names, day_numbers, has_angles
-from seamcube.numerics.bayes.observations import FEATURES
+from seamcube.model.stack import REFLECTANCE, band_names, day_numbers, has_angles, is_raster
+from seamcube.prior.lookup import land_cover_extra, look_up
 
 
 @dataclass(frozen=True)
 class BayesOptions:
-    neighbours: bool = True
-    snow_probability: bool = False
+    neighbours: bool = True  # on a raster, let clear pixels inform the clouded ones around them
+    snow_probability: bool = False  # add the variable `snow`
 
 
 def plan(stack: xr.Dataset, request: Request, options: BayesOptions, model: Model = MODEL) -> Plan:
-    bands, target = band_names(stack), request.target
-    days, sensors = day_numbers(stack.time), sensor_indices(stack)
-    timeline = Timeline.build(days, sensors, "day_offset" in stack, target.days)
-    angular = has_angles(stack) and bool(set(bands) & set(REFLECTANCE))
-    features = [name if angular or name == "one" else None for name in FEATURES]
-    ground, snow = (
-        Tables.build(each, timeline, features, target.sensor) for each in (model.ground, model.snow)
+    bands, calendar = band_names(stack), _calendar(stack, request.target.days)
+    outputs, extra = _outputs(bands, options), _extra(stack, request, calendar)
+    setup = Setup(
+        model=model,
+        bands=bands,
+        calendar=calendar,
+        sensors=_sensor_numbers(stack, request.target.sensor),
+        angular=has_angles(stack) and not set(bands).isdisjoint(REFLECTANCE),
+        drivers=tuple(name for name in DRIVERS if name in extra),
+        prior=look_up(request.prior, request.land_cover, stack),
+        snow_probability=options.snow_probability,
     )
-    setup = Setup(model, timeline, ground, snow, angular, (), options.snow_probability)
+    # The pixels of a composite are of different days, so that they say little of one another.
+    spatial = options.neighbours and is_raster(stack) and "day_offset" not in stack
+    sizes = len(bands), stack.sizes["time"], request.target.days.size
+    return Plan(
+        outputs,
+        partial(fill_strip, setup),
+        fill_scene=partial(neighbours.fill_scene, setup) if spatial else None,
+        margin=neighbours.MARGIN if spatial else 0,
+        scratch_bytes=neighbours.scratch_bytes(*sizes) if spatial else 0,
+        extra=extra or None,
+        attrs={"driver_variables": ", ".join(setup.drivers)} if setup.drivers else {},
+    )
+
+
+def _outputs(bands: tuple[str, ...], options: BayesOptions) -> dict[str, Output]:
     outputs = standard_outputs(bands, sigma=True)
     if options.snow_probability:
+        if "snow" in bands:
+            raise InputError(
+                "snow_probability adds a variable named snow, and the stack has one already. "
+                "Drop or rename it."
+            )
         outputs["snow"] = Output({"long_name": "probability of snow", "units": "1"})
-    return Plan(outputs, partial(fill_strip, setup))
+    return outputs
+
+
+def _calendar(stack: xr.Dataset, wanted: Integers) -> Integers:
+    days, reach = day_numbers(stack.time), LONGEST_COMPOSITE_DAYS * ("day_offset" in stack)
+    first, last = min(days[0] - reach, wanted[0]), max(days[-1] + reach, wanted[-1])
+    return np.arange(first, last + 1, dtype=np.int32)
+
+
+def _sensor_numbers(stack: xr.Dataset, reference: int) -> Integers:
+    sensors = sensor_indices(stack).astype(int)
+    ranked = np.where(sensors == reference, -1, sensors)
+    return np.unique(ranked, return_inverse=True)[1].astype(np.int32)
+
+
+def _extra(stack: xr.Dataset, request: Request, calendar: Integers) -> xr.Dataset:
+    extra = xr.Dataset()
+    if request.drivers is not None:
+        extra = open_drivers(request.drivers, stack, calendar, DRIVERS)
+    if request.prior is not None and request.land_cover is not None:
+        extra = extra.assign(land_cover_extra(request.land_cover, stack))
+    return extra
 
 
 METHOD = Method(

@@ -5,15 +5,20 @@ second flux site, in years other than those that the manual reports on.
 """
 
 from dataclasses import dataclass
+from math import inf
 
-from seamcube.numerics.bayes.observations import Noise
-from seamcube.numerics.bayes.prediction import SpreadRule
+from seamcube.numerics.bayes.features import HotSpot, Noise
+from seamcube.numerics.bayes.surface import Rules, SpreadRule
+
 from seamcube.numerics.bayes.review import OutlierRule, PaceRule, ScaleRule, StepRule
 from seamcube.numerics.bayes.snow import SnowRule
 
 # For each feature: the prior standard deviation of its coefficient, then those of that
-# coefficient's first, second... harmonic over the year.
+# coefficient's first, second... harmonic over the year. Time goes in steps of 16 terms: the
+# first comes after 8, and the second after 24.
 Terms = dict[str, tuple[float, ...]]
+
+DRIVERS = ("soil_moisture", "ndvi", "evi", "lai")
 
 
 @dataclass(frozen=True)
@@ -22,16 +27,30 @@ class Surface:
 
     terms: Terms
     sensor_terms: Terms  # repeated for each sensor other than the reference
-    departure: float  # its standard deviation
-    memory_days: float
-    noise: Noise
-    reviews: int  # fits before the last, each of which informs the next
-    scale: ScaleRule
-    outliers: OutlierRule
-    pace: PaceRule | None
-    steps: StepRule | None
-    spread: SpreadRule
-    nearby_days: float  # the reach of the averages that adapt drift and noise
+    # The expected coefficients: parts of the fixed shape's two kernels, and the hot spot's.
+    shape: tuple[float, float, float]
+    curve_part: float  # of a prior database's curve
+    memory_days: float  # of the departure
+    nearby_days: float  # the reach of the averages that adapt the departure and the noise
+    rules: Rules
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """How clear pixels inform clouded ones. Pairs are for the near and the far reach."""
+
+    reach_pixels: tuple[float, float]
+    edge_powers: tuple[float, float]  # of the correlation of two pixels' residuals, on their link
+    alike: float  # that correlation, before any common observation
+    far_part: float
+    prior: float  # the weight of neighbours that gives half confidence
+    # An observation counts as clear by its weight over the pixel's usual, within this range.
+    least_trust: float
+    trust_range: float
+    pace: float  # times the departure's variance, since the season is corrected too
+    snow_pixels: float  # the reach of votes on snow
+    snow_odds: float  # the log odds of a vote that is unanimous all around
+    surest_snow: float
 
 
 @dataclass(frozen=True)
@@ -39,44 +58,44 @@ class Model:
     ground: Surface
     snow: Surface
     cover: SnowRule
-    # The ground's expected coefficients: parts of the fixed BRDF shape, and of the hot spot.
-    volume_part: float
-    geometric_part: float
-    hot_spot: float
-    prior_part: float  # of the prior database's curve, which replaces those
+    hot_spot: HotSpot
+    neighbours: Neighbours
 
 
 MODEL = Model(
     ground=Surface(
         terms={
-            "one": (3.0, 0.2, 0.06, 0.03, 0.016, 0.01, 0.008),
+            "one": (3.0, 0.2, 0.06, 0.03, 0.016, 0.01),
             "volume": (0.3, 0.11),
             "geometric": (0.07, 0.04),
             "hot_spot": (0.35,),
-            "view": (0.03,),
-            "view2": (0.06, 0.02),
+            "view2": (0.06,),
             "view4": (0.05,),
             "side": (0.04, 0.014),
-            "soil_moisture": (0.05,),
-            "ndvi": (0.1,),
-            "evi": (0.1,),
-            "lai": (0.1,),
+            "soil_moisture": (0.5,),
+            "ndvi": (0.5,),
+            "evi": (0.5,),
+            "lai": (0.05,),
         },
         sensor_terms={"one": (0.1, 0.015), "side": (0.04,), "view2": (0.02,)},
-        departure=0.11,
+        shape=(0.7, 0.7, 0.2),
+        curve_part=1.0,
         memory_days=70.0,
-        noise=Noise(deviation=0.05, doubtful=1.7, view2=0.1, air_mass=0.3, lonely=0.4),
-        reviews=2,
-        scale=ScaleRule(prior=0.7, prior_count=3.0, absorbed=10.0),
-        outliers=OutlierRule(freedom=2.0, excuse=3.0),
-        pace=PaceRule(response=0.7, usual=0.9, pixel_prior=10.0, nearby_prior=6.0),
-        steps=StepRule(threshold=14.0, confirmations=1.2, longest_gap_days=32.0),
-        spread=SpreadRule(surface=1.2, noise=1.2, nearby_prior=8.0),
         nearby_days=20.0,
+        rules=Rules(
+            departure=0.11,
+            reviews=2,
+            noise=Noise(deviation=0.05, doubtful=1.7, view2=0.1, air_mass=0.3, lonely=0.4),
+            scale=ScaleRule(prior=0.7, prior_count=3.0, absorbed=10.0),
+            outliers=OutlierRule(freedom=2.0, excuse=3.0),
+            pace=PaceRule(response=0.7, usual=0.9, pixel_prior=10.0, nearby_prior=6.0),
+            steps=StepRule(threshold=14.0, confirmations=1.2, longest_gap_days=32.0),
+            spread=SpreadRule(surface=1.2, noise=1.2, nearby_prior=8.0),
+        ),
     ),
     snow=Surface(
         terms={
-            "one": (3.0, 0.3, 0.15),
+            "one": (3.0, 0.3),
             "volume": (0.15,),
             "geometric": (0.05,),
             "hot_spot": (0.2,),
@@ -84,22 +103,26 @@ MODEL = Model(
             "side": (0.04,),
         },
         sensor_terms={"one": (0.1,)},
-        departure=0.25,
+        shape=(0.0, 0.0, 0.0),
+        curve_part=0.0,
         memory_days=14.0,
-        noise=Noise(deviation=0.07, doubtful=2.0, view2=0.0, air_mass=0.3, lonely=0.0),
-        reviews=1,
-        scale=ScaleRule(prior=1.0, prior_count=3.0, absorbed=3.0),
-        outliers=OutlierRule(freedom=2.0, excuse=3.0),
-        pace=PaceRule(response=0.7, usual=0.9, pixel_prior=10.0, nearby_prior=6.0),
-        steps=None,
-        spread=SpreadRule(surface=1.2, noise=1.2, nearby_prior=8.0),
         nearby_days=20.0,
+        rules=Rules(
+            departure=0.25,
+            reviews=1,
+            noise=Noise(deviation=0.07, doubtful=2.0, view2=0.0, air_mass=0.3, lonely=0.0),
+            scale=ScaleRule(prior=1.0, prior_count=3.0, absorbed=3.0),
+            outliers=OutlierRule(freedom=2.0, excuse=3.0),
+            pace=PaceRule(response=0.7, usual=0.9, pixel_prior=10.0, nearby_prior=6.0),
+            steps=StepRule(threshold=inf, confirmations=0.0, longest_gap_days=0.0),
+            spread=SpreadRule(surface=1.2, noise=1.2, nearby_prior=8.0),
+        ),
     ),
     cover=SnowRule(
         bare=-5.0,
         flag=4.0,
         internal_flag=3.0,
-        index=12.0,
+        snow_index=12.0,
         least_index=-0.2,
         doubtful=0.6,
         memory_days=14.0,
@@ -107,9 +130,20 @@ MODEL = Model(
         climate_prior=0.05,
         sharpening=1.6,
         lean=-0.8,
+        negligible=0.003,
     ),
-    volume_part=0.7,
-    geometric_part=0.7,
-    hot_spot=0.2,
-    prior_part=1.0,
+    hot_spot=HotSpot(width=15.0, least_at_nadir=22.0),
+    neighbours=Neighbours(
+        reach_pixels=(1.5, 5.0),
+        edge_powers=(1.0, 0.3),
+        alike=0.7,
+        far_part=0.05,
+        prior=0.05,
+        least_trust=0.05,
+        trust_range=0.3,
+        pace=1.5,
+        snow_pixels=3.0,
+        snow_odds=12.0,
+        surest_snow=3.0,
+    ),
 )

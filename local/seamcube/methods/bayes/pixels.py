@@ -1,35 +1,35 @@
 """Reconstruct each pixel of a strip from its own series."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from seamcube.methods.bayes.tables import build_tables
+from seamcube.numerics.bayes.arrays import Integers, aligned
+from seamcube.numerics.bayes.strip import REJECTED, STEP, Answer, Question, Scratch, fill_pixels
+from seamcube.numerics.bayes.surface import State, Tables
 
 from seamcube.batch.job import Arrays
 from seamcube.methods.bayes.model import Model
-from seamcube.methods.bayes.surface import SurfaceFit, Tables
-from seamcube.methods.bayes.timeline import Timeline
-from seamcube.methods.observations import day_context, on_target_days
+from seamcube.methods.observations import QUALITY_GAPS, flagged, polar_night, usable
 from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model import qa
-from seamcube.model.stack import REFLECTANCE
-from seamcube.numerics.bayes.observations import (
-    GEOMETRIC,
-    HOT_SPOT,
-    VOLUME,
-    build_features,
-    read_observations,
-)
-from seamcube.numerics.bayes.prediction import mix_states
-from seamcube.numerics.bayes.snow import SEASONS, snow_cover, snow_evidence
-from seamcube.numerics.bayes.terms import Design, sum_terms
-from seamcube.numerics.brdf import fixed_shapes
-from seamcube.numerics.lanes import WIDTH
-from seamcube.numerics.seasons import SLOTS, year_position
+from seamcube.model.stack import Flag
+from seamcube.numerics.bayes.observations import Source
+from seamcube.numerics.bayes.prediction import Wanted
+from seamcube.numerics.bayes.snow import Cover
+from seamcube.numerics.nearest import grade_days
+from seamcube.numerics.seasons import BANDS, SLOTS
+from seamcube.prior.lookup import PriorTable
+
+SNOW_HINTS = "snow_hints"  # the name in `Strip.extra` of what neighbours say of snow
 
 _SNOW_BANDS = ("green", "nir", "swir16")
-_LEAST_TRUST = 0.1  # an observation left with less of its weight counts as rejected
-_ACCEPTED, _REJECTED, _STEP = 1, 2, 4
+_NONE = np.zeros((0, 0, 0), np.float32)
+# By quality. Far from any observation, little but the pixel's usual season is left.
+_SOURCES = (qa.Source.OBSERVED, qa.Source.BAYES, qa.Source.BAYES, qa.Source.PRIOR)
+_WORDS = np.array([qa.word(source, quality) for quality, source in enumerate(_SOURCES)], np.uint16)
 
 
 @dataclass(frozen=True)
@@ -37,123 +37,136 @@ class Setup:
     """What all strips of a stack share."""
 
     model: Model
-    timeline: Timeline
-    ground: Tables
-    snow: Tables
+    bands: tuple[str, ...]
+    calendar: Integers  # every day that is observed or wanted, and those between
+    sensors: Integers  # by observation: 0 for the reference, then 1, 2...
     angular: bool  # whether angles are modelled
     drivers: tuple[str, ...]
+    prior: PriorTable | None
     snow_probability: bool
+
+    @cached_property
+    def tables(self) -> list[tuple[Tables, Tables]]:
+        """The ground's and the snow's, for each `BANDS` bands."""
+        shared = self.calendar, int(self.sensors.max()) + 1, self.angular, self.drivers
+        tables = []
+        for first in range(0, len(self.bands), BANDS):
+            bands, model = self.bands[first : first + BANDS], self.model
+            ground = build_tables(model.ground, model.hot_spot, bands, *shared)
+            if self.prior is not None and first == 0:
+                ground = ground._replace(prior=ground.prior._replace(curves=self.prior.curves))
+            tables.append((ground, build_tables(model.snow, model.hot_spot, bands, *shared)))
+        return tables
 
 
 def fill_strip(setup: Setup, strip: Strip) -> Arrays:
-    return StripFit(setup, strip).outputs()
+    answer = fit_strip(setup, strip, residuals=False)
+    outputs = strip.by_band(answer.values[0]) | strip.by_band(answer.values[1], "_sigma")
+    outputs["qa"] = quality_words(setup, strip, answer)
+    return outputs | ({"snow": answer.snow} if setup.snow_probability else {})
 
 
-class StripFit:
-    def __init__(self, setup: Setup, strip: Strip) -> None:
-        self.setup, timeline = setup, setup.timeline
-        self.strip = strip = timeline.lay_out(
-            strip if setup.angular else replace(strip, angles=None)
-        )
-        self.angles = (
-            np.zeros((3, *strip.flags.shape), np.float32) if strip.angles is None else strip.angles
-        )
-        self.wanted_angles = _wanted_angles(strip)
-        self.drivers = np.zeros((0, *strip.flags.shape), np.float32)
-        self.wanted_drivers = self.drivers[:, timeline.wanted].copy()
-        self.logged = np.isin(strip.bands, REFLECTANCE)
-        self.relative = np.array(
-            [band not in (*REFLECTANCE, "ndvi", "evi", "nbr") for band in strip.bands]
-        )
-        has_index = set(_SNOW_BANDS) <= set(strip.bands)
-        self.snow_bands = np.array(
-            [strip.bands.index(each) for each in _SNOW_BANDS if has_index], np.int64
-        )
-        self.season = year_position(timeline.days) * np.float32(SEASONS / SLOTS)
-        self.kept = timeline.decay(setup.model.cover.memory_days)
-        shapes = fixed_shapes(strip.bands) * (setup.model.volume_part, setup.model.geometric_part)
-        shapes = np.column_stack([shapes, setup.model.hot_spot * self.logged]) * setup.angular
-        self.shapes = np.repeat(shapes[..., None], WIDTH, -1).astype(np.float32)
-        days, pixels = timeline.wanted.size, strip.lat.size
-        self.results = np.empty((2, len(strip.bands), days, pixels), np.float32)
-        self.probability = np.empty((days, pixels), np.float32)
-        self.marks = np.empty(strip.flags.shape, np.uint8)
-        for at in range(0, pixels, WIDTH):
-            self._fit_block(at)
+def fit_strip(setup: Setup, strip: Strip, residuals: bool) -> Answer:
+    strip = strip if setup.angular else replace(strip, angles=None)
+    source = _source(setup, strip)
+    question = Question(
+        _wanted_angles(strip), strip.target.geometry == "observed", setup.model.cover
+    )
+    days, answers = strip.target.days - setup.calendar[0], []
+    for turn, tables in enumerate(setup.tables):
+        part = source._replace(values=source.values[turn * BANDS :][:BANDS])
+        if turn:  # reflectance is all in the first
+            part = part._replace(
+                curves=np.full_like(part.curves, -1), snow_bands=part.snow_bands[:0]
+            )
+        answers.append(_run(part, question, tables, days, residuals))
+    return answers[0] if len(answers) == 1 else _joined(answers)
 
-    def _baseline(self, features):
-        kinds = np.array([VOLUME, GEOMETRIC, HOT_SPOT])
-        return sum_terms(
-            Design(features, np.ones((len(features), 3), np.float32), kinds), self.shapes
-        )
 
-    def _fit_block(self, at: int) -> None:
-        setup, strip, rule = self.setup, self.strip, self.setup.model.cover
-        seen = read_observations(
-            strip.values, strip.flags, self.angles, at, self.logged, self.relative
-        )
-        features = build_features(self.angles, self.drivers, at)
-        wanted = build_features(self.wanted_angles, self.wanted_drivers, at)
-        evidence = snow_evidence(strip.values, strip.flags, at, self.snow_bands, seen, rule)
-        cover = snow_cover(evidence, seen.used, self.season, self.kept, rule)
-        with_noise = strip.target.geometry == "observed"
-        values = self._baseline(features)
-        np.subtract(seen.values, values, out=values)
-        ground = SurfaceFit(setup.ground, seen, values, features, cover.ground_share)
-        bare = white = ground.predict(wanted, with_noise)
-        np.add(bare.mean, self._baseline(wanted), out=bare.mean)
-        accepted = ground.weights > _LEAST_TRUST * ground.nominal
-        snowy = cover.snow_share.any(axis=0)
-        if snowy.any():
-            snow = SurfaceFit(setup.snow, seen, seen.values, features, cover.snow_share)
-            white = snow.predict(wanted, with_noise)
-            accepted |= snow.weights > _LEAST_TRUST * snow.nominal
-        else:
-            white = white._replace(mean=np.full_like(white.mean, np.nan))
-        mix_states(bare, white, cover, seen, self.logged, setup.timeline.wanted, self.results, at)
-        lanes = np.s_[:, at : at + WIDTH]
-        self.probability[lanes] = np.where(
-            cover.ground_share.any(axis=0), cover.probability[setup.timeline.wanted] * snowy, snowy
-        )
-        self.marks[lanes] = np.where(accepted, _ACCEPTED, _REJECTED * (seen.used > 0))
-        if ground.steps is not None:
-            self.marks[lanes] |= (ground.steps > 0) * np.uint8(_STEP)
+def quality_words(setup: Setup, strip: Strip, answer: Answer) -> NDArray[np.uint16]:
+    days = strip.target.days - setup.calendar[0]
+    words, marks = _WORDS.take(grade_days(answer.marks, days, QUALITY_GAPS, 0)), answer.marks[days]
+    words |= (answer.snow > 0.5) * np.uint16(qa.SNOW)
+    words |= (marks & REJECTED != 0) * np.uint16(qa.REJECTED)
+    words |= (marks & STEP != 0) * np.uint16(qa.ABRUPT_CHANGE)
+    missing = np.isnan(answer.values[0, :, 0])
+    words[:, missing.any(axis=0)] |= qa.QUALITY_MASK
+    words[:, missing.all(axis=0)] = qa.word(qa.Source.NO_DATA)
+    return words | polar_night(strip) * np.uint16(qa.POLAR_NIGHT)
 
-    def outputs(self) -> Arrays:
-        strip, (values, sigmas) = self.strip, self.results
-        outputs = strip.by_band(values) | strip.by_band(sigmas, "_sigma") | {"qa": self._qa()}
-        return outputs | ({"snow": self.probability} if self.setup.snow_probability else {})
 
-    def _qa(self) -> NDArray[np.uint16]:
-        accepted = self.marks & _ACCEPTED != 0
-        nothing = np.zeros_like(accepted)
-        words, marks = (
-            day_context(self.strip, accepted, nothing, nothing)[0],
-            on_target_days(self.strip, self.marks),
-        )
-        sources = np.array(
-            [
-                qa.word(each, 0)
-                for each in (qa.Source.OBSERVED, qa.Source.BAYES, qa.Source.BAYES, qa.Source.PRIOR)
-            ],
-            np.uint16,
-        )
-        words |= sources[words & qa.QUALITY_MASK]
-        words |= (self.probability > 0.5) * np.uint16(qa.SNOW)
-        words |= (marks & _REJECTED != 0) * np.uint16(qa.REJECTED)
-        words |= (marks & _STEP != 0) * np.uint16(qa.ABRUPT_CHANGE)
-        empty = np.isnan(self.results[0, :, 0])
-        words[:, empty.any(axis=0)] |= qa.QUALITY_MASK
-        none = empty.all(axis=0)
-        words[:, none] = words[:, none] & qa.POLAR_NIGHT | qa.word(qa.Source.NO_DATA)
-        return words
+def _run(
+    source: Source,
+    question: Question,
+    tables: tuple[Tables, Tables],
+    days: Integers,
+    residuals: bool,
+) -> Answer:
+    (bands, rows, pixels), seasons = source.values.shape, tables[0].seasons
+    cover = Cover.allocate(seasons / SLOTS, rows, question.snow_rule)
+    work = Scratch.allocate(rows, cover, Wanted.allocate(days, seasons.size, len(tables[0].uses)))
+    answer = Answer(
+        values=aligned(2, bands, days.size, pixels),
+        snow=aligned(days.size, pixels),
+        marks=np.zeros((seasons.size, pixels), np.uint8),
+        residuals=np.zeros((bands + 2, rows, pixels), np.float32) if residuals else _NONE,
+        pace=np.zeros(pixels, np.float32),
+    )
+    states = State.allocate(tables[0], rows), State.allocate(tables[1], rows)
+    fill_pixels(source, question, states, work, answer)
+    return answer
+
+
+def _joined(answers: list[Answer]) -> Answer:
+    """All the bands, with what the first of them say of the pixel."""
+    first = answers[0]
+    residuals = [each.residuals[:-2] for each in answers] + [first.residuals[-2:]]
+    return first._replace(
+        values=np.concatenate([each.values for each in answers], axis=1),
+        residuals=np.concatenate(residuals),
+    )
+
+
+def _source(setup: Setup, strip: Strip) -> Source:
+    has_index = set(_SNOW_BANDS) <= set(strip.bands)
+    snow_bands = [strip.bands.index(band) for band in _SNOW_BANDS if has_index]
+    drivers = [_anomalies(strip.extra[name]) for name in setup.drivers]
+    return Source(
+        values=strip.values,
+        flags=strip.flags,
+        angles=_NONE if strip.angles is None else strip.angles,
+        days=strip.days - setup.calendar[0],
+        day_offset=np.zeros((0, 0), np.int16) if strip.day_offset is None else strip.day_offset,
+        sensors=setup.sensors,
+        drivers=np.stack(drivers) if drivers else _NONE,
+        curves=_curves(setup.prior, strip),
+        snow_hints=strip.extra.get(SNOW_HINTS, np.zeros((0, 0), np.float32)),
+        snow_bands=np.array(snow_bands, np.int32),
+    )
+
+
+def _anomalies(driver: Floats) -> Floats:
+    """Where a driver is missing, it counts as usual."""
+    known = np.isfinite(driver)
+    mean = np.where(known, driver, 0).sum(axis=0, dtype=float) / np.maximum(known.sum(axis=0), 1)
+    return np.where(known, driver - mean, 0).astype(np.float32)
+
+
+def _curves(prior: PriorTable | None, strip: Strip) -> Integers:
+    if prior is None:
+        return np.full(strip.lat.size, -1, np.int32)
+    clear = usable(strip) & ~flagged(strip, Flag.SNOW | Flag.DOUBTFUL)
+    return prior.choose(replace(strip, values=strip.values[:BANDS]), strip.seen_geometry(), clear)
 
 
 def _wanted_angles(strip: Strip) -> Floats:
-    """(3, day, pixel). A nadir view has no azimuth, so any value will do there."""
+    """As in `Question`."""
     if strip.angles is None:
-        return np.zeros((3, strip.target.days.size, strip.lat.size), np.float32)
+        return _NONE
+    if strip.target.geometry == "nadir":
+        return np.ascontiguousarray(strip.nadir_geometry(strip.target.days).sza[None])
     sza, vza, raa = strip.angles
-    # `target_geometry` picks any four arrays, where the third is finite.
+    # `target_geometry` picks any four arrays, where the third is finite. Elsewhere the view is
+    # nadir, which no azimuth changes.
     sza, vza, _, raa = strip.target_geometry(Geometry(sza, vza, sza + vza + raa, raa))
     return np.stack([sza, vza, raa])

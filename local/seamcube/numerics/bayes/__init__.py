@@ -1,1 +1,6 @@
-"""The compiled parts of the default method. All work on blocks, as `blocks` describes."""
+"""The compiled parts of the default method.
+
+`strip.fill_pixels` takes one pixel at a time, with its usable observations packed together, so
+that all its work stays in the nearest cache. The lanes are its bands, its terms or its
+observations, as suits each step. numba sees only edits to `strip.py`: touch it after any other.
+"""

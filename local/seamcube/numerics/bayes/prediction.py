@@ -1,114 +1,224 @@
-"""From the fits of the two surface states to each day's value and standard deviation."""
+"""A fitted surface state on the output days, and what is left of it at the observations."""
 
 from typing import NamedTuple
 
-from seamcube.numerics.bayes.blocks import (
-    Block,
-    Indices,
-    get,
-    get2,
-    new_columns,
-    new_series,
-    put,
-    put2,
-    sum_nearby,
+import numpy as np
+from seamcube.numerics.bayes.arrays import (
+    TILE,
+    Floats,
+    Integers,
+    item,
+    multiply,
+    multiply_transposed,
+    padded,
+    scratch,
 )
-from seamcube.numerics.bayes.observations import SHIFT, Mask, Noise, Observations, log_noise
-from seamcube.numerics.bayes.snow import Cover
-from seamcube.numerics.elementary import clip, exp, minimum
-from seamcube.numerics.jit import inline, kernel
-from seamcube.numerics.lanes import Lanes, sqrt, store, where
+from seamcube.numerics.bayes.features import SHIFT, expected, noise_exponent
+from seamcube.numerics.bayes.smoother import pull_back
+from seamcube.numerics.bayes.surface import LOGGED, State
+
+from seamcube.numerics.bayes.review import sum_nearby
+from seamcube.numerics.elementary import clip, exp
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import WIDTH, Lanes, load, store, total, where
+from seamcube.numerics.seasons import BANDS
 
 _LARGEST_SQUARE = 9.0
 _LOG_RANGE = (-5.0, 0.5)  # a little beyond that of reflectance
+_HIGHEST_LEVERAGE = 0.98
 
 
-class SpreadRule(NamedTuple):
-    """Factors on the variances that make errors on withheld observations match them."""
+class Wanted(NamedTuple):
+    """By output day."""
 
-    surface: float
-    noise: float
-    nearby_prior: float  # observations that the average of nearby scores starts from
+    days: Integers
+    angles: Floats  # (3, day)
+    features: Floats  # (feature, day)
+    following: Integers  # the first observation on a later day
+    counts: Integers  # the same for every day of the calendar
+    bridge: Floats  # (day, 4): parts of the filter before and the pull after; both variances
+    needed: Floats  # above 0 where the state in hand matters
 
-
-class Estimate(NamedTuple):
-    """One surface state, in the units of `Observations.values`. Each is (day, band, lane)."""
-
-    mean: Block  # NaN where the state has no observation of the band
-    variance: Block
-
-
-@kernel
-def noise_variance(
-    squares: Block,
-    weights: Block,
-    nearby: Block,
-    features: Block,
-    rows: Indices,
-    noise: Noise,
-    rule: SpreadRule,
-) -> Block:
-    """(day, lane): of a new, clear observation, going by the outlier scores of nearby weeks."""
-    evidence, sums = new_columns(nearby.size, 2), new_columns(nearby.size, 2)
-    for row in range(nearby.size):
-        put2(evidence, row, 0, minimum(get(squares, row), _LARGEST_SQUARE))
-        put2(evidence, row, 1, where(get(weights, row) > 0, 1.0, 0.0))
-    sum_nearby(evidence, nearby, sums)
-    variance = new_series(rows.size)
-    for day, row in enumerate(rows):
-        local = (get2(sums, row, 0) + rule.nearby_prior) / (get2(sums, row, 1) + rule.nearby_prior)
-        usual = exp(log_noise(features, day, noise)) * (noise.deviation * noise.deviation)
-        put(variance, day, rule.noise * local * usual)
-    return variance
+    @staticmethod
+    def allocate(days: Integers, calendar_days: int, features: int) -> "Wanted":
+        angles, table = (scratch(size, padded(days.size))[:size] for size in (3, features))
+        following, counts = (scratch(size, dtype=np.int32) for size in (days.size, calendar_days))
+        return Wanted(
+            days, angles, table, following, counts, scratch(days.size, 4), scratch(days.size)
+        )
 
 
-@kernel
-def complete(
-    fixed: Block, departure: Block, variance: Block, scales: Block, rows: Indices
-) -> Estimate:
-    """Add the departure to `fixed`, in place, and give each band its scale. NaN scales spread."""
-    scaled = new_columns(rows.size, fixed.shape[1])
-    for day, row in enumerate(rows):
-        for band in range(fixed.shape[1]):
-            scale = get(scales, band)
-            put2(fixed, day, band, get2(fixed, day, band) + get2(departure, row, band) + 0 * scale)
-            put2(scaled, day, band, get(variance, day) * scale * scale)
-    return Estimate(fixed, scaled)
-
-
-@kernel
-def mix_states(
-    ground: Estimate,
-    snow: Estimate,
-    cover: Cover,
-    seen: Observations,
-    logged: Mask,
-    rows: Indices,
-    into: Block,
-    at: int,
+@step
+def predict(
+    state: State, count: int, group: Lanes, curve: int, noisy: bool, wanted: Wanted, into: Floats
 ) -> None:
-    """Write the mixture's mean and standard deviation to `into`, shaped (2, band, day, pixel)."""
-    for band in range(logged.size):
-        centre, unit = get(seen.centre, band), get(seen.unit, band)
-        for day, row in enumerate(rows):
-            bare, bare_variance = _in_units(ground, day, band, centre, unit, logged[band])
-            white, white_variance = _in_units(snow, day, band, centre, unit, logged[band])
-            share, apart = get(cover.probability, row), white - bare
-            mean = bare + share * apart
-            variance = bare_variance + share * (white_variance - bare_variance)
-            variance += get(cover.doubt, row) * apart * apart
-            mean = where(white == white, where(bare == bare, mean, white), bare)
-            variance = where(bare == bare, variance, white_variance)
-            store(into, (0, band, day, at), mean)
-            store(into, (1, band, day, at), sqrt(where(white == white, variance, bare_variance)))
+    """Set the group's bands in `into`, (day, 2, band): the mean and variance, in the band's units.
+
+    It overwrites the whitened columns with their pulls.
+    """
+    tables, columns = state.tables, state.columns
+    for first in range(0, columns.white.shape[1], WIDTH):
+        pull_back(columns.white, state.known, count, first)
+    _build_bridges(state, count, wanted)
+    if noisy:
+        _add_noise(state, count, wanted)
+    for start in range(0, wanted.days.size, TILE):
+        if total(load(wanted.needed, start, TILE) > 0):
+            for first in range(0, columns.white.shape[1], WIDTH):
+                uses, size = tables.uses, len(tables.uses)
+                multiply_transposed(
+                    wanted.features, start, uses, first, size, state.scores.residuals, 0
+                )
+                _subtract_smoothed(state, count, wanted, start, first)
+            _apply_solution(state)
+            _write_tile(state, group, curve, wanted, start, into)
+
+
+@step
+def _build_bridges(state: State, count: int, wanted: Wanted) -> None:
+    """How the departure on each day follows from the observations on its two sides."""
+    known, days, decays, one = state.known, state.series.days, state.tables.decays, np.float32(1)
+    for day in range(decays.size):
+        wanted.counts[day] = 0
+    for at in range(count):
+        wanted.counts[item(days, at)] = at + 1
+    for day in range(1, decays.size):
+        wanted.counts[day] = max(item(wanted.counts, day), item(wanted.counts, day - 1))
+    for at in range(wanted.days.size):
+        day = item(wanted.days, at)
+        after = item(wanted.counts, day)
+        before = max(after - 1, 0)
+        kept = item(decays, day - item(days, before)) if after else np.float32(0)
+        ahead = item(decays, item(days, after) - day) if after < count else np.float32(0)
+        filtered = item(known.spread, before) / (
+            one + item(known.spread, before) * item(known.weight, before)
+        )
+        spread = kept * kept * filtered + (one - kept * kept) * item(known.level, after)
+        variance = spread * abs(one - spread * ahead * ahead * item(known.information, after))
+        wanted.following[at], wanted.bridge[at, 0], wanted.bridge[at, 1] = (
+            after,
+            kept,
+            spread * ahead,
+        )
+        wanted.bridge[at, 2], wanted.bridge[at, 3] = variance, 0
+
+
+@step
+def _add_noise(state: State, count: int, wanted: Wanted) -> None:
+    """The variance of a new, clear observation, going by the outlier scores of nearby weeks."""
+    scores, rules, sums = state.scores, state.tables.rules, state.scores.nearby
+    for at in range(count):
+        sums[at, 0], sums[at, 1] = (
+            min(scores.outlier[at], _LARGEST_SQUARE),
+            state.known.weight[at] > 0,
+        )
+    sum_nearby(sums, state.series.days, count, state.tables.fading, scores.pulls)
+    usual, start = rules.spread.noise * rules.noise.deviation**2, 2 * rules.spread.nearby_prior
+    for first in range(0, wanted.days.size, WIDTH):
+        store(
+            scores.scales, BANDS, usual * exp(noise_exponent(wanted.features, first, rules.noise))
+        )
+        for at in range(first, min(first + WIDTH, wanted.days.size)):
+            before, after = (
+                max(item(wanted.following, at) - 1, 0),
+                min(item(wanted.following, at), count - 1),
+            )
+            local = sums[before, 0] + sums[after, 0] + start
+            local /= sums[before, 1] + sums[after, 1] + start
+            wanted.bridge[at, 3] = local * scores.scales[BANDS + at - first]
 
 
 @inline
-def _in_units(
-    state: Estimate, day: int, band: int, centre: Lanes, unit: Lanes, logged: bool
-) -> tuple[Lanes, Lanes]:
-    value = centre + unit * get2(state.mean, day, band)
-    if logged:
-        unit = exp(clip(value, _LOG_RANGE[0], _LOG_RANGE[1]))
-        value = unit - SHIFT
-    return value, get2(state.variance, day, band) * unit * unit
+def _subtract_smoothed(state: State, count: int, wanted: Wanted, start: int, first: int) -> None:
+    """Each wanted term less its seen column, smoothed: the part that the departure cannot mend."""
+    tile, columns = state.scores.residuals, state.columns
+    applies = load(state.tables.sensors, (0, first), WIDTH)
+    for at in range(start, min(start + TILE, wanted.days.size)):
+        after = item(wanted.following, at)
+        terms = applies * load(state.tables.factors, (item(wanted.days, at), first), WIDTH)
+        terms *= load(tile, (at - start, first), WIDTH)
+        terms -= item(wanted.bridge, (at, 0)) * load(
+            columns.filtered, (max(after - 1, 0), first), WIDTH
+        )
+        terms -= item(wanted.bridge, (at, 1)) * load(
+            columns.white, (min(after, count - 1), first), WIDTH
+        )
+        store(tile, (at - start, first), terms)
+
+
+@inline
+def _apply_solution(state: State) -> None:
+    """Multiply the first tile of `scores.residuals` by the solution, into the second."""
+    tile = state.scores.residuals
+    for first in range(0, tile.shape[1], WIDTH):
+        multiply(tile, 0, state.columns.solution, first, first + WIDTH, tile, TILE)
+
+
+@inline
+def _solved(state: State, row: int) -> tuple[Lanes, np.float32]:
+    """From `_apply_solution`: the bands' residuals, and the variance that the coefficients add."""
+    tile, size = state.scores.residuals, state.scores.residuals.shape[1]
+    roots = load(tile, (TILE + row, 0), BANDS)
+    squares = roots * roots
+    for first in range(BANDS, size - BANDS, BANDS):
+        roots = load(tile, (TILE + row, first), BANDS)
+        squares += roots * roots
+    return load(tile, (TILE + row, size - BANDS), BANDS), total(squares)
+
+
+@inline
+def _write_tile(
+    state: State, group: Lanes, curve: int, wanted: Wanted, start: int, into: Floats
+) -> None:
+    tables, unit = state.tables, load(state.series.unit, 0, BANDS)
+    logged, scales = (
+        load(tables.treatments, 0, BANDS) == LOGGED,
+        load(state.scores.scales, 0, BANDS),
+    )
+    surface = np.float32(tables.rules.spread.surface)
+    for at in range(start, min(start + TILE, wanted.days.size)):
+        residual, variance = _solved(state, at - start)
+        variance = surface * (variance + item(wanted.bridge, (at, 2))) + item(
+            wanted.bridge, (at, 3)
+        )
+        mean = load(state.series.centre, 0, BANDS) - unit * residual
+        season = item(tables.seasons, item(wanted.days, at))
+        shifted = mean + expected(tables.prior, curve, season, wanted.features, at)
+        shifted = exp(clip(shifted, _LOG_RANGE[0], _LOG_RANGE[1]))
+        mean, slope = where(logged, shifted - SHIFT, mean), scales * where(logged, shifted, unit)
+        chosen = group * item(wanted.needed, at) > 0
+        store(into, (at, 0, 0), where(chosen, mean, load(into, (at, 0, 0), BANDS)))
+        store(
+            into, (at, 1, 0), where(chosen, variance * slope * slope, load(into, (at, 1, 0), BANDS))
+        )
+
+
+@step
+def leave_out(state: State, count: int, group: Lanes, leads: bool, into: Floats) -> None:
+    """After `predict`, set the group's bands in `into`, which is (observation, 2, band).
+
+    The first part is how far the observation lies from what all the others predict. The group
+    that `leads` also sets the second: its weight, then how much of that distance the fit follows.
+    """
+    known, columns, tile = state.known, state.columns, state.scores.residuals
+    for start in range(0, count, TILE):
+        for at in range(start, min(start + TILE, count)):
+            later = item(known.decay, at + 1) * item(known.spread, at) * (1 - item(known.gain, at))
+            for first in range(0, tile.shape[1], WIDTH):
+                left = load(columns.seen, (at, first), WIDTH) - load(
+                    columns.filtered, (at, first), WIDTH
+                )
+                left -= later * load(columns.white, (min(at + 1, count - 1), first), WIDTH)
+                store(tile, (at - start, first), left)
+        _apply_solution(state)
+        for at in range(start, min(start + TILE, count)):
+            residual, variance = _solved(state, at - start)
+            weight = item(known.weight, at)
+            if weight > 0:
+                leverage = min(
+                    1 - item(known.left_out, at) / weight + weight * variance, _HIGHEST_LEVERAGE
+                )
+                residual *= load(state.series.unit, 0, BANDS) * (1 / (1 - leverage))
+                store(into, (at, 0, 0), where(group > 0, residual, load(into, (at, 0, 0), BANDS)))
+                if leads:
+                    into[at, 1, 0], into[at, 1, 1] = weight, leverage

@@ -1,32 +1,34 @@
-"""What a fit's scores say about the next fit: outliers, how restless the surface is, and steps."""
+"""What a fit says about the next one: outliers, how restless the surface is, and steps.
+
+The scores are the tests of de Jong and Penzer (1998, doi:10.1080/01621459.1998.10473731), for an
+outlier at each observation and a step just before it. Each has unit variance under the model.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-
-from seamcube.numerics.bayes.blocks import (
+from seamcube.numerics.bayes.arrays import (
+    TILE,
     TINY,
-    Block,
-    get,
-    get2,
-    new_columns,
-    new_series,
-    put,
-    put2,
-    same,
-    sum_nearby,
-    zero_series,
+    Floats,
+    Integers,
+    each_band,
+    item,
+    multiply,
+    scratch,
 )
-from seamcube.numerics.bayes.departure import Filter, Smoothed
+from seamcube.numerics.bayes.smoother import Columns, Filter
+
 from seamcube.numerics.elementary import clip, exp, log, maximum, minimum
-from seamcube.numerics.jit import inline, kernel, step
-from seamcube.numerics.lanes import Lanes, sqrt, where
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import WIDTH, Lanes, load, sqrt, store, total, where
+from seamcube.numerics.seasons import BANDS
 
 _MEAN_SIZE = float(np.sqrt(2 / np.pi))  # of a standard normal value
 _LARGEST_SQUARE = 6.0  # of a score, in the averages that one accident must not rule
-_LEAST_SUPPORT = 0.3  # a step can excuse an outlier only if other rows inform this part of it
+_LEAST_SUPPORT = 0.3  # a step can excuse an outlier only if other observations inform this part
 _PEAK_FADE = 0.9  # a step hides weaker ones, by this much less with each observation between
-_LARGEST_STEP = 25.0  # variance
+_LARGEST_STEP = 9.0  # variance
 
 
 class ScaleRule(NamedTuple):
@@ -41,215 +43,192 @@ class OutlierRule(NamedTuple):
 
 
 class PaceRule(NamedTuple):
-    """How the departure's drift adapts to the scores, over the pixel and over nearby weeks."""
+    """How the departure's variance adapts to the scores, over the pixel and over nearby weeks."""
 
     response: float
-    usual: float  # the ratio of step scores to outlier scores that leaves the drift as it is
+    usual: float  # the ratio of step scores to outlier scores that leaves it as it is
     pixel_prior: float  # effective steps that the pixel's and the nearby averages start from
     nearby_prior: float
 
 
 class StepRule(NamedTuple):
     threshold: float  # mean squared score over the bands
-    confirmations: float  # weight of the observations needed on each side, a sound one being 1
+    confirmations: float  # trust in the three observations on each side, a sound one having 1
     longest_gap_days: float  # a change across a longer gap is not called abrupt
 
 
 class Scores(NamedTuple):
-    """Squared scores over each band's scale, averaged over the bands. Each is (row, lane)."""
+    """By observation. Squares and products are over each band's scale, averaged over the bands."""
 
-    outlier: Block
-    step: Block
-    excused: Block  # the outlier's, or less where a step just before or after explains it
+    residuals: Floats  # (observation, column): the bands' whitened residuals, in the last lanes
+    surprises: Floats  # (observation, band): the outlier scores, not yet over their deviation
+    pulls: Floats  # the same for steps
+    outlier: Floats
+    step: Floats
+    product: Floats  # of the two scores
+    found: Floats  # the score of a confirmed step, or 0
+    nearby: Floats  # (observation, 2): sums over nearby weeks of a value and its weight
+    scales: Floats  # (band,): by how much each band's deviations exceed the model's
 
-
-@kernel
-def band_scales(smoothed: Smoothed, present: Block, weights: Block, rule: ScaleRule) -> Block:
-    """(band, lane): by how much each band's deviations exceed the model's."""
-    rows, bands = present.shape[:2]
-    sizes, counts = zero_series(bands), zero_series(bands)
-    for row in range(rows):
-        counted = where(get(weights, row) > 0, 1.0, 0.0)
-        for band in range(bands):
-            put(sizes, band, get(sizes, band) + abs(get2(smoothed.outlier_score, row, band)))
-            put(counts, band, get(counts, band) + counted * get2(present, row, band))
-    for band in range(bands):
-        count = get(counts, band)
-        summed = get(sizes, band) * (1 / _MEAN_SIZE) + rule.prior * rule.prior_count
-        free = count * sqrt(count / (count + rule.absorbed))
-        put(sizes, band, summed / (free + rule.prior_count))
-    return sizes
+    @staticmethod
+    def allocate(rows: int, columns: int) -> "Scores":
+        wide = scratch(rows, columns), scratch(rows, BANDS), scratch(rows, BANDS)
+        a, b, c, d = (scratch(rows) for _ in range(4))
+        return Scores(*wide, a, b, c, d, scratch(rows, 2), scratch(BANDS))
 
 
-@kernel
-def pool_scores(
-    smoothed: Smoothed, present: Block, scales: Block, known: Filter, rule: OutlierRule
-) -> Scores:
-    rows, bands = present.shape[:2]
-    scores, inverse = (
-        Scores(new_series(rows), new_series(rows), new_series(rows)),
-        new_series(bands),
-    )
-    for band in range(bands):
-        put(inverse, band, 1 / (get(scales, band) * get(scales, band)))
-    for row in range(rows):
-        following = min(row + 1, rows - 1)
-        count = own = before = after = with_before = with_after = same(0)
-        for band in range(bands):
-            weight = get2(present, row, band) * get(inverse, band)
-            outlier = get2(smoothed.outlier_score, row, band)
-            step_in = get2(smoothed.step_score, row, band)
-            step_out = get2(smoothed.step_score, following, band)
-            count, own = count + get2(present, row, band), own + weight * outlier * outlier
-            before, with_before = (
-                before + weight * step_in * step_in,
-                with_before + weight * step_in * outlier,
-            )
-            after, with_after = (
-                after + weight * step_out * step_out,
-                with_after + weight * step_out * outlier,
-            )
-        mean = 1 / maximum(count, 1.0)
-        link_in, link_out = _step_links(known, row)
-        given_step = minimum(
-            _unexplained(own, with_before, before, link_in),
-            _unexplained(own, with_after, after, link_out),
+@step
+def score(
+    columns: Columns, known: Filter, count: int, group: Lanes, rule: ScaleRule, into: Scores
+) -> None:
+    """`group` is 1 for the bands that were fitted and 0 for the rest."""
+    size = columns.white.shape[1]
+    for row in range(0, count, TILE):
+        multiply(columns.white, row, columns.solution, size - WIDTH, size, into.residuals, row)
+    for at in range(0, count, WIDTH):
+        store(into.outlier, at, 1 / sqrt(load(known.left_out, at, WIDTH) + TINY))
+    pull, sizes, used = each_band(0), each_band(0), 0
+    for at in range(count - 1, -1, -1):
+        own = item(known.root, at) * load(into.residuals, (at, size - BANDS), BANDS)
+        gain, decay = item(known.gain, at), item(known.decay, at + 1)
+        surprise, pull = own - (gain * decay) * pull, own + (decay - gain * decay) * pull
+        store(into.surprises, (at, 0), surprise)
+        store(into.pulls, (at, 0), pull)
+        sizes, used = sizes + abs(surprise) * item(into.outlier, at), used + (gain > 0)
+    free = used * np.sqrt(used / (used + rule.absorbed)) + rule.prior_count
+    scales = (sizes * (1 / _MEAN_SIZE) + rule.prior * rule.prior_count) / free
+    store(into.scales, 0, scales)
+    _pool(known, count, group / (scales * scales * total(group)), into)
+
+
+@step
+def _pool(known: Filter, count: int, weights: Lanes, scores: Scores) -> None:
+    for at in range(count):
+        surprise, pull = load(scores.surprises, (at, 0), BANDS), load(scores.pulls, (at, 0), BANDS)
+        scores.outlier[at] = total(weights * surprise * surprise)
+        scores.step[at] = total(weights * pull * pull)
+        scores.product[at] = total(weights * surprise * pull)
+    for at in range(0, count, WIDTH):
+        left_out = load(known.left_out, at, WIDTH) + TINY
+        information = load(known.information, at, WIDTH) + TINY
+        store(scores.outlier, at, load(scores.outlier, at, WIDTH) / left_out)
+        store(scores.step, at, load(scores.step, at, WIDTH) / information)
+        store(scores.product, at, load(scores.product, at, WIDTH) / sqrt(left_out * information))
+
+
+@step
+def judge_outliers(
+    scores: Scores, known: Filter, nominal: Floats, count: int, rule: OutlierRule, trust: Floats
+) -> None:
+    """Student's weights, judging each observation as if it still had its `nominal` weight."""
+    for at in range(0, count, WIDTH):
+        square = minimum(
+            load(scores.outlier, at, WIDTH), _beside_step(scores, known, at) + rule.excuse
         )
-        put(scores.outlier, row, own * mean)
-        put(scores.step, row, before * mean)
-        put(scores.excused, row, minimum(own * mean, given_step * mean + rule.excuse))
-    return scores
+        weight = load(known.weight, at, WIDTH)
+        added_noise = 1 / weight - 1 / load(nominal, at, WIDTH)
+        square /= maximum(1 - load(known.left_out, at, WIDTH) * added_noise, 1e-4)
+        store(trust, at, where(weight > 0, (rule.freedom + 1) / (rule.freedom + square), 1.0))
 
 
 @inline
-def _step_links(known: Filter, row: int) -> tuple[Lanes, Lanes]:
-    """The correlations of a row's outlier score with the scores of steps into and out of it."""
-    precision, later = get(known.precision, row), same(0)
-    if row + 1 < known.decay.size:
-        later = get(known.information, row + 1) * (known.decay[row + 1] * known.decay[row + 1])
-    gain, left_out = get(known.spread, row) * precision, get(known.left_out, row) + TINY
-    shared = precision - gain * (1 - gain) * later
-    return shared / sqrt(left_out * get(known.information, row)), -gain * sqrt(later / left_out)
+def _beside_step(scores: Scores, known: Filter, at: int) -> Lanes:
+    """The squared outlier score, once a step is fitted just before or just after."""
+    outlier, before = load(scores.outlier, at, WIDTH), load(scores.step, at, WIDTH)
+    root, gain = load(known.root, at, WIDTH), load(known.gain, at, WIDTH)
+    decay, left_out = load(known.decay, at + 1, WIDTH), load(known.left_out, at, WIDTH) + TINY
+    later = load(known.information, at + 1, WIDTH) * decay * decay
+    information, product = (
+        load(known.information, at, WIDTH) + TINY,
+        load(scores.product, at, WIDTH),
+    )
+    link = (root * root - gain * (1 - gain) * later) / sqrt(left_out * information)
+    given_before = _unexplained(outlier, product, before, link)
+    # An observation's pull is its surprise plus what remains of the next one's pull.
+    after = where(later > 0, load(scores.step, at + 1, WIDTH), 0.0)
+    product = (product * sqrt(information) - outlier * sqrt(left_out)) / sqrt(later + TINY)
+    given_after = _unexplained(outlier, product, after, -gain * sqrt(later / left_out))
+    return minimum(given_before, where(later > 1e-3 * left_out, given_after, np.inf))
 
 
 @inline
 def _unexplained(outlier: Lanes, product: Lanes, step_square: Lanes, link: Lanes) -> Lanes:
-    """The squared outlier score, once a step is fitted beside it."""
+    """`link` is the correlation of the two scores."""
     support = 1 - link * link
     left = (outlier - 2 * link * product + link * link * step_square) / support
     return where(support > _LEAST_SUPPORT, abs(left), np.inf)
 
 
-@kernel
-def reweight(
-    scores: Scores, known: Filter, weights: Block, nominal: Block, rule: OutlierRule
-) -> Block:
-    """(row, lane): Student's weights, judging each row as if it still had its nominal weight."""
-    updated = new_series(weights.shape[0])
-    for row in range(weights.shape[0]):
-        weight, full = get(weights, row), get(nominal, row)
-        widened = maximum(1 - get(known.left_out, row) * (1 / weight - 1 / full), 1e-4)
-        square = get(scores.excused, row) / widened
-        put(updated, row, where(full > 0, full * (rule.freedom + 1) / (rule.freedom + square), 0.0))
-    return updated
-
-
-@kernel
-def adapt_drift(
-    scores: Scores, known: Filter, weights: Block, drift: Block, nearby: Block, rule: PaceRule
-) -> Block:
-    """(row, lane): more drift where steps score higher than outliers, as the likelihood asks."""
-    rows = weights.shape[0]
-    evidence, sums, adapted = new_columns(rows, 2), new_columns(rows, 2), new_series(rows)
-    pace, noise = _gather_pace(scores, known, weights, drift, rule, evidence)
-    sum_nearby(evidence, nearby, sums)
-    for row in range(rows):
-        local = get2(sums, row, 0) + rule.nearby_prior * pace
-        local /= (get2(sums, row, 1) + rule.nearby_prior) * noise * rule.usual
-        put(adapted, row, get(drift, row) * exp(rule.response * clip(log(local), -2.0, 2.0)))
-    return adapted
+@step
+def sum_nearby(pairs: Floats, days: Integers, count: int, fading: Floats, spare: Floats) -> None:
+    """Sum each pair with all the others, which count for `fading` at their distance in days."""
+    summed = load(pairs, (0, 0), 2)
+    store(spare, (0, 0), summed)
+    for at in range(1, count):
+        fade = item(fading, item(days, at) - item(days, at - 1))
+        summed = fade * summed + (load(pairs, (at, 0), 2) + TINY)
+        store(spare, (at, 0), summed)
+    summed = load(pairs, (count - 1, 0), 2)
+    store(pairs, (count - 1, 0), load(spare, (count - 1, 0), 2))
+    for at in range(count - 2, -1, -1):
+        summed = item(fading, item(days, at + 1) - item(days, at)) * summed + TINY
+        own = load(pairs, (at, 0), 2)
+        store(pairs, (at, 0), load(spare, (at, 0), 2) + summed)
+        summed += own
 
 
 @step
-def _gather_pace(
-    scores: Scores, known: Filter, weights: Block, drift: Block, rule: PaceRule, into: Block
-) -> tuple[Lanes, Lanes]:
-    """The pixel's mean squared step and outlier scores, each weighted by what it can tell."""
-    steps, step_count = same(rule.pixel_prior * rule.usual), same(rule.pixel_prior)
-    outliers, outlier_count = same(rule.pixel_prior), same(rule.pixel_prior)
-    telling = same(0)
-    for row in range(weights.shape[0]):
-        weight = get(weights, row)
-        telling += get(drift, row) * get(known.information, row)
-        counted = where(weight > 0, telling, 0.0)  # a gap's steps all have its last row's score
-        telling -= counted
-        square = counted * minimum(get(scores.step, row), _LARGEST_SQUARE)
-        put2(into, row, 0, square)
-        put2(into, row, 1, counted)
-        steps, step_count = steps + square, step_count + counted
-        noisy = where(weight > 0, get(known.left_out, row) / weight, 0.0)
-        outliers += noisy * minimum(get(scores.outlier, row), _LARGEST_SQUARE)
-        outlier_count += noisy
-    return steps / step_count, outliers / outlier_count
-
-
-@kernel
-def add_steps(
-    scores: Scores,
-    known: Filter,
-    weights: Block,
-    nominal: Block,
-    days: Block,
-    drift: Block,
-    rule: StepRule,
-) -> Block:
-    """Widen `drift` at each confirmed step. Returns (row, lane), 1 where one is first seen.
-
-    A step fell at some time between two observations, so its variance is spread over that gap.
-    """
-    rows = days.size
-    found, gaps, since = new_series(rows), new_series(rows), new_series(rows)
-    _measure_gaps(weights, days, gaps, since)
-    _find_steps(scores, weights, nominal, rule, found)
-    widening = same(0)
-    for row in range(rows - 1, -1, -1):
-        variance = minimum(get(found, row) / get(known.information, row), _LARGEST_STEP)
-        widening = where(get(weights, row) > 0, variance / get(gaps, row), widening)
-        put(drift, row, get(drift, row) + widening)
-        abrupt = (get(found, row) > 0) & (get(since, row) <= rule.longest_gap_days)
-        put(found, row, where(abrupt, 1.0, 0.0))
-    return found
-
-
-@step
-def _measure_gaps(weights: Block, days: Block, rows: Block, since: Block) -> None:
-    """How many rows and days each row lies after the observation before it."""
-    last_row, last_day = same(-1), same(days[0])
-    for row in range(days.size):
-        put(rows, row, row - last_row)
-        put(since, row, days[row] - last_day)
-        seen = get(weights, row) > 0
-        last_row, last_day = (
-            where(seen, same(row), last_row),
-            where(seen, same(days[row]), last_day),
-        )
-
-
-@step
-def _find_steps(
-    scores: Scores, weights: Block, nominal: Block, rule: StepRule, into: Block
+def adapt_pace(
+    scores: Scores, known: Filter, days: Integers, count: int, fading: Floats, rule: PaceRule
 ) -> None:
-    """Keep the step scores that are peaks, with sound observations on both sides; zero the rest."""
-    rows = weights.shape[0]
-    for backwards in range(2):
-        best = latest = second = third = same(0)
-        for turn in range(rows):
-            row = rows - 1 - turn if backwards else turn
-            seen, score = get(weights, row) > 0, get(scores.step, row)
-            trust = minimum(get(weights, row) / get(nominal, row), 1.0)
-            support = latest + second + (trust if backwards else third)
-            kept = seen & (score > maximum(best, rule.threshold)) & (support > rule.confirmations)
-            put(into, row, where(kept, get(into, row) if backwards else score, 0.0))
-            best = where(seen, maximum(best * _PEAK_FADE + TINY, score), best)
-            third, second = where(seen, second, third), where(seen, latest, second)
-            latest = where(seen, trust, latest)
+    """Raise `known.level` where steps score higher than outliers, as the likelihood asks."""
+    steps, step_count = rule.pixel_prior * rule.usual, rule.pixel_prior
+    outliers, outlier_count = rule.pixel_prior, rule.pixel_prior
+    for at in range(count):
+        decay, weight = item(known.decay, at), item(known.weight, at)
+        telling = item(known.level, at) * (1 - decay * decay) * item(known.information, at)
+        square = telling * min(item(scores.step, at), _LARGEST_SQUARE)
+        scores.nearby[at, 0], scores.nearby[at, 1] = square, telling
+        steps, step_count = steps + square, step_count + telling
+        telling = item(known.left_out, at) / weight if weight > 0 else np.float32(0)
+        outliers += telling * min(item(scores.outlier, at), _LARGEST_SQUARE)
+        outlier_count += telling
+    sum_nearby(scores.nearby, days, count, fading, scores.pulls)
+    start, usual = rule.nearby_prior * steps / step_count, rule.usual * outliers / outlier_count
+    for at in range(count):
+        counted = (item(scores.nearby, (at, 1)) + rule.nearby_prior) * usual
+        scores.found[at] = (item(scores.nearby, (at, 0)) + start) / counted
+    for at in range(0, count, WIDTH):
+        change = rule.response * clip(log(load(scores.found, at, WIDTH)), -2.0, 2.0)
+        store(known.level, at, load(known.level, at, WIDTH) * exp(change))
+
+
+@step
+def add_steps(scores: Scores, known: Filter, trust: Floats, count: int, rule: StepRule) -> None:
+    """Raise `known.level` across each confirmed step, and leave its score in `scores.found`."""
+    for at in range(count):
+        scores.found[at] = 0
+    for at in range(1, count):
+        square, decay = item(scores.step, at), item(known.decay, at)
+        if square > rule.threshold and decay < 1 and _is_peak(scores.step, count, at):
+            if _is_confirmed(trust, count, at, rule.confirmations):
+                scores.found[at] = square
+                variance = min(square / known.information[at], _LARGEST_STEP)
+                known.level[at] += variance / (1 - decay * decay)
+
+
+@inline
+def _is_peak(squares: Floats, count: int, at: int) -> bool:
+    for other in range(max(at - 16, 0), min(at + 17, count)):
+        if squares[other] * _PEAK_FADE ** max(abs(other - at) - 1, 0) > squares[at]:
+            return False
+    return True
+
+
+@inline
+def _is_confirmed(trust: Floats, count: int, at: int, needed: float) -> bool:
+    before = after = 0.0
+    for offset in range(3):
+        before += min(trust[at - 1 - offset], 1.0) if at > offset else 0.0
+        after += min(trust[at + offset], 1.0) if at + offset < count else 0.0
+    return min(before, after) > needed

@@ -1,26 +1,17 @@
-"""The chance of snow on each row: a two-state Markov chain that leans on the pixel's climate."""
+"""The chance of snow on each day: a two-state Markov chain that leans on the pixel's climate."""
 
 from typing import NamedTuple
 
 import numpy as np
+from seamcube.numerics.bayes.arrays import Floats, Integers, item, same, scratch
 
-from seamcube.numerics.bayes.blocks import (
-    Block,
-    Indices,
-    get,
-    new_series,
-    put,
-    same,
-    zero_series,
-)
-from seamcube.numerics.bayes.observations import INTERNAL_SNOW, SNOW, Flags, Observations
+from seamcube.numerics.bayes.observations import DOUBTFUL, INTERNAL_SNOW, SNOW, Observations, Source
 from seamcube.numerics.elementary import clip, exp, log
-from seamcube.numerics.jit import inline, kernel, step
-from seamcube.numerics.lanes import WIDTH, Lanes, load, where
+from seamcube.numerics.jit import step
+from seamcube.numerics.lanes import WIDTH, load, store, where
 
-SEASONS = 36  # parts of the year in which the climate is counted
-
-_SUREST = 9.0  # log odds that one observation can give
+_SEASONS = 48  # parts of the year in which the climate is counted
+_SUREST = 9.0  # log odds that one day's observations can give
 _RAREST = 0.003  # no season rules either state out
 _DARKEST_SNOW = 0.1  # in green and near infrared; water has snow's index, but is darker
 
@@ -30,7 +21,7 @@ class SnowRule(NamedTuple):
     bare: float
     flag: float
     internal_flag: float
-    index: float  # times the snow index above `least_index`
+    snow_index: float  # times the index above `least_index`
     least_index: float
     doubtful: float  # the part of those odds that a doubtful observation keeps
     memory_days: float
@@ -39,107 +30,124 @@ class SnowRule(NamedTuple):
     # The chain is too unsure between observations. Its log odds x become sharpening x + lean.
     sharpening: float
     lean: float
+    negligible: float  # a chance of either state that counts as none
 
 
 class Cover(NamedTuple):
-    """Each is (row, lane)."""
+    """By calendar day, but for the last three."""
 
-    probability: Block
-    doubt: Block  # the variance of the chain's own state
-    ground_share: Block  # how much the row's observation counts in each state's fit
-    snow_share: Block
+    probability: Floats
+    chance: Floats  # the chain's own, before sharpening
+    ratios: Floats  # how much likelier the day's observations are under snow
+    climate: Floats
+    later: Floats  # the same ratio for all later days
+    seasons: Integers
+    evidence: Floats  # by observation
+    counts: Floats  # (3, season): snowy observations, all observations, and the climate
+    reach: Floats  # (season, season)
 
-
-@kernel
-def snow_evidence(
-    values: Block, flags: Flags, at: int, bands: Indices, seen: Observations, rule: SnowRule
-) -> Block:
-    """(row, lane) of log odds. `bands` is the places of green, nir and swir16, or empty."""
-    evidence = new_series(flags.shape[0])
-    for row in range(flags.shape[0]):
-        bits = load(flags, (row, at), WIDTH)
-        odds = rule.bare + where(bits & SNOW != 0, rule.flag, 0.0)
-        odds += where(bits & INTERNAL_SNOW != 0, rule.internal_flag, 0.0)
-        if bands.size:
-            green, nir = (
-                load(values, (bands[0], row, at), WIDTH),
-                load(values, (bands[1], row, at), WIDTH),
-            )
-            swir = load(values, (bands[2], row, at), WIDTH)
-            excess = (green - swir) / (green + swir) - rule.least_index
-            bright = (green > _DARKEST_SNOW) & (nir > _DARKEST_SNOW) & (excess > 0)
-            odds += where(bright, rule.index * excess, 0.0)
-        odds = clip(odds, -_SUREST, _SUREST) * where(
-            get(seen.doubtful, row) > 0, rule.doubtful, 1.0
-        )
-        put(evidence, row, where(get(seen.used, row) > 0, odds, 0.0))
-    return evidence
-
-
-@kernel
-def snow_cover(evidence: Block, used: Block, season: Block, kept: Block, rule: SnowRule) -> Cover:
-    """`season` is each row's place among `SEASONS`, and `kept` the chain's memory across it."""
-    rows = season.size
-    ratios, climate, chance = new_series(rows), new_series(rows), new_series(rows)
-    for row in range(rows):
-        put(ratios, row, exp(get(evidence, row)))
-    by_season = _climate(ratios, used, season, rule)
-    for row in range(rows):
-        part, place = int(season[row]) % SEASONS, season[row] % np.float32(1)
-        now, then = get(by_season, part), get(by_season, (part + 1) % SEASONS)
-        put(climate, row, now + place * (then - now))
-    _run_chain(ratios, climate, kept, chance)
-    cover = Cover(new_series(rows), new_series(rows), new_series(rows), new_series(rows))
-    for row in range(rows):
-        _share_out(get(chance, row), get(used, row), row, rule, cover)
-    return cover
-
-
-@kernel
-def _climate(ratios: Block, used: Block, season: Block, rule: SnowRule) -> Block:
-    """(season, lane): the snowy part of the observations around that time of any year."""
-    snowy, counts, climate = zero_series(SEASONS), zero_series(SEASONS), new_series(SEASONS)
-    for row in range(season.size):
-        part, ratio = int(season[row] + 0.5) % SEASONS, get(ratios, row)
-        put(snowy, part, get(snowy, part) + get(used, row) * ratio / (1 + ratio))
-        put(counts, part, get(counts, part) + get(used, row))
-    for part in range(SEASONS):
-        white, count = same(0), same(rule.climate_prior)
-        for other in range(SEASONS):
-            apart = min(abs(part - other), SEASONS - abs(part - other))
-            # Heavy tails carry the last seasons seen through a polar night.
-            weight = 1 / (1 + (apart * 365 / SEASONS / rule.climate_days) ** 2) ** 2
-            white, count = white + weight * get(snowy, other), count + weight * get(counts, other)
-        put(climate, part, clip(white / count, _RAREST, 1 - _RAREST))
-    return climate
+    @staticmethod
+    def allocate(year_parts: Floats, rows: int, rule: SnowRule) -> "Cover":
+        """`year_parts` is each calendar day's part of the year, from 0 to 1."""
+        a, b, c, d, e = (scratch(year_parts.size) for _ in range(5))
+        seasons = (year_parts * _SEASONS).astype(np.int32) % _SEASONS
+        apart = abs(np.arange(_SEASONS)[:, None] - np.arange(_SEASONS))
+        days = np.minimum(apart, _SEASONS - apart) * (365.25 / _SEASONS)
+        # Heavy tails carry the last seasons seen through a polar night.
+        reach = ((1 + (days / rule.climate_days) ** 2) ** -2).astype(np.float32)
+        return Cover(a, b, c, d, e, seasons, scratch(rows), scratch(3, _SEASONS), reach)
 
 
 @step
-def _run_chain(ratios: Block, climate: Block, kept: Block, chance: Block) -> None:
-    """Forwards and backwards. At each row the state is kept, or drawn anew from the climate."""
-    snow = get(climate, 0)
-    for row in range(kept.size):
-        snow = get(climate, row) + kept[row] * (snow - get(climate, row))
-        snow = clip(_updated(snow, get(ratios, row)), 1e-6, 1 - 1e-6)
-        put(chance, row, snow)
-    later = same(1)  # how much likelier the later rows are under snow
-    for row in range(kept.size - 1, -1, -1):
-        put(chance, row, _updated(get(chance, row), later))
-        later = clip(later * get(ratios, row), 1e-6, 1e6)
-        redrawn = (1 - kept[row]) * (1 + get(climate, row) * (later - 1))
-        later = (kept[row] * later + redrawn) / (kept[row] + redrawn)
+def find_snow(
+    source: Source, pixel: int, seen: Observations, count: int, rule: SnowRule, into: Cover
+) -> None:
+    """A pixel that has never shown snow has none."""
+    if _weigh_evidence(seen, count, source.snow_bands, rule, into.evidence) <= 0:
+        for at in range(0, into.seasons.size, WIDTH):
+            store(into.probability, at, same(0))
+            store(into.chance, at, same(0))
+        return
+    _count_climate(seen, count, rule, into)
+    _combine_by_day(seen, count, into)
+    for row in range(len(source.snow_hints)):
+        into.ratios[item(source.days, row)] *= item(source.snow_hints, (row, pixel))
+    _run_chain(np.float32(np.exp(-1 / rule.memory_days)), into)
+    _sharpen(rule, into)
 
 
-@inline
-def _updated(chance: Lanes, ratio: Lanes) -> Lanes:
-    return chance * ratio / (chance * ratio + (1 - chance))
+@step
+def _sharpen(rule: SnowRule, into: Cover) -> None:
+    for at in range(0, into.seasons.size, WIDTH):
+        before = clip(load(into.chance, at, WIDTH), 1e-6, 1 - 1e-6)
+        odds = before / (1 - before) * load(into.later, at, WIDTH)
+        snow = 1 / (1 + exp(-rule.lean - rule.sharpening * clip(log(odds), -12.0, 12.0)))
+        chance = clip((odds / (1 + odds) - rule.negligible) / (1 - 2 * rule.negligible), 0.0, 1.0)
+        store(into.chance, at, chance)
+        store(into.probability, at, where(chance * (1 - chance) > 0, snow, chance))
 
 
-@inline
-def _share_out(chance: Lanes, used: Lanes, row: int, rule: SnowRule, into: Cover) -> None:
-    chance = clip(chance, 1e-6, 1 - 1e-6)
-    snow = 1 / (1 + exp(-rule.lean - rule.sharpening * log(chance / (1 - chance))))
-    put(into.probability, row, snow)
-    put(into.doubt, row, chance * (1 - chance))
-    put(into.ground_share, row, where(snow > 0.5, 0.0, used * (1 - chance) * (1 - chance)))
-    put(into.snow_share, row, where(snow > 0.5, used * chance * chance, 0.0))
+@step
+def _weigh_evidence(
+    seen: Observations, count: int, bands: Integers, rule: SnowRule, into: Floats
+) -> float:
+    """Each observation's log odds. Returns the highest."""
+    highest = -_SUREST
+    for at in range(count):
+        flags = item(seen.flags, at)
+        odds = rule.bare + (flags & SNOW != 0) * rule.flag
+        odds += (flags & INTERNAL_SNOW != 0) * rule.internal_flag
+        if bands.size:
+            green, swir = item(seen.values, (at, bands[0])), item(seen.values, (at, bands[2]))
+            excess = (green - swir) / (green + swir) - rule.least_index
+            bright = (green > _DARKEST_SNOW) & (item(seen.values, (at, bands[1])) > _DARKEST_SNOW)
+            odds += rule.snow_index * excess if bright & (excess > 0) else 0.0
+        into[at] = odds = min(odds, _SUREST) * (rule.doubtful if flags & DOUBTFUL else 1.0)
+        highest = max(highest, odds)
+    return highest
+
+
+@step
+def _count_climate(seen: Observations, count: int, rule: SnowRule, cover: Cover) -> None:
+    """The snowy part of the observations around each time of any year."""
+    counts = cover.counts
+    for first in range(0, _SEASONS, WIDTH):
+        store(counts, (0, first), same(0))
+        store(counts, (1, first), same(0))
+    for at in range(0, count, WIDTH):
+        store(cover.evidence, at, exp(clip(load(cover.evidence, at, WIDTH), -_SUREST, _SUREST)))
+    for at in range(count):
+        season, ratio = item(cover.seasons, item(seen.days, at)), item(cover.evidence, at)
+        counts[0, season] += ratio / (np.float32(1) + ratio)
+        counts[1, season] += np.float32(1)
+    for first in range(0, _SEASONS, WIDTH):
+        snowy, every = same(0), same(rule.climate_prior)
+        for season in range(_SEASONS):
+            reach = load(cover.reach, (season, first), WIDTH)
+            snowy, every = snowy + counts[0, season] * reach, every + counts[1, season] * reach
+        store(counts, (2, first), clip(snowy / every, _RAREST, 1 - _RAREST))
+
+
+@step
+def _combine_by_day(seen: Observations, count: int, cover: Cover) -> None:
+    for day in range(cover.seasons.size):
+        cover.ratios[day], cover.climate[day] = 1, item(cover.counts, (2, item(cover.seasons, day)))
+    for at in range(count):
+        day = item(seen.days, at)
+        cover.ratios[day] = min(max(cover.ratios[day] * cover.evidence[at], 1e-6), 1e6)
+
+
+@step
+def _run_chain(kept: np.float32, cover: Cover) -> None:
+    """Forwards and backwards at once. Each day the state is kept, or drawn from the climate."""
+    one, days = np.float32(1), cover.seasons.size
+    snow, later = cover.climate[0], one
+    for day in range(days):
+        snow = kept * snow + (one - kept) * item(cover.climate, day)
+        likely = snow * item(cover.ratios, day)
+        cover.chance[day] = snow = likely / (likely + (one - snow))
+        back = days - 1 - day
+        cover.later[back] = later
+        later *= item(cover.ratios, back)
+        onset = (one - kept) * item(cover.climate, back)
+        later = ((kept + onset) * later + (one - kept - onset)) / (onset * later + (one - onset))

@@ -1,0 +1,155 @@
+"""On a raster, let clear pixels inform the clouded ones around them."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from seamcube.numerics.bayes.arrays import aligned
+from seamcube.numerics.bayes.borrowing import Evidence, Schedule, borrow
+from seamcube.numerics.bayes.spreading import (
+    CHANNELS,
+    Images,
+    compare_neighbours,
+    spread_image,
+    spread_votes,
+)
+
+from seamcube.batch.job import Arrays
+from seamcube.batch.resources import for_each
+from seamcube.methods.bayes.model import Neighbours
+from seamcube.methods.bayes.pixels import SNOW_HINTS, Setup, fit_strip, quality_words
+from seamcube.methods.strip import Floats, Scene, Strip
+from seamcube.model import qa
+from seamcube.model.stack import REFLECTANCE, Flag, day_numbers, valid_range
+from seamcube.numerics.lanes import WIDTH
+
+MARGIN = 24
+
+_PIXELS_A_TASK = 256 * WIDTH
+_TELLING = 0.3  # the confidence from which a day is marked as informed by neighbours
+
+
+def scratch_bytes(bands: int, rows: int, days: int) -> int:
+    return 4 * ((bands + 5) * rows + days + 4 * WIDTH)
+
+
+def fill_scene(setup: Setup, scene: Scene) -> Arrays:
+    rule, shape = setup.model.neighbours, (scene.stack.sizes["y"], scene.stack.sizes["x"])
+    parts = _with_snow_hints(scene, rule).map_strips(partial(_fill_strip, setup), share=0.8)
+    flat = {name: each.reshape(*each.shape[:-2], -1) for name, each in parts.items()}
+    evidence = _spread(flat, shape, rule, scene.workers)
+    schedule, pixels = _schedule(setup, scene), shape[0] * shape[1]
+
+    def correct(start: int) -> None:
+        stop = min(start + _PIXELS_A_TASK, pixels)
+        borrow(evidence, schedule, start, stop, flat["snow"], flat["means"])
+
+    for_each(correct, range(0, pixels, _PIXELS_A_TASK), scene.workers)
+    _mark(evidence, schedule, flat["qa"])
+    scene.advance(0.2)
+    outputs = dict(zip(setup.bands, parts["means"], strict=True)) | {"qa": parts["qa"]}
+    outputs |= {f"{band}_sigma": parts["sigmas"][at] for at, band in enumerate(setup.bands)}
+    return outputs | ({"snow": parts["snow"]} if setup.snow_probability else {})
+
+
+def _fill_strip(setup: Setup, strip: Strip) -> Arrays:
+    answer = fit_strip(setup, strip, residuals=True)
+    weights = answer.residuals[-2]
+    # A mean that the weights themselves weight, so that outliers do not lower it.
+    usual = np.einsum("rp,rp->p", weights, weights) / (weights.sum(axis=0) + np.float32(1e-6))
+    rule = setup.model.neighbours
+    clearness = (weights / (usual + np.float32(1e-6)) - rule.least_trust) / rule.trust_range
+    return {
+        "means": answer.values[0],
+        "sigmas": answer.values[1],
+        "qa": quality_words(setup, strip, answer),
+        "snow": answer.snow,
+        "residuals": answer.residuals,
+        "clearness": clearness.clip(0, 1, out=clearness),
+        "usual_weight": usual,
+        "pace": answer.pace * np.float32(rule.pace),
+    }
+
+
+def _images(shape: tuple[int, ...]) -> Images:
+    return Images(aligned(*shape, WIDTH), aligned(shape[0] + 1, shape[1], WIDTH))
+
+
+def _with_snow_hints(scene: Scene, rule: Neighbours) -> Scene:
+    """Each clouded pixel gets the vote of the clear ones around it, by their flags."""
+    if "flags" not in scene.stack:
+        return scene
+    flags = scene.stack["flags"].values
+    votes_of = np.where(np.arange(256) & Flag.SNOW, 1, -1).astype(np.int8)
+    votes_of[np.arange(256) & (Flag.UNUSABLE | Flag.DOUBTFUL) != 0] = 0
+    decay, hints = np.exp(-1 / rule.snow_pixels), np.empty(flags.shape, np.float32)
+    links = np.full((2, *flags.shape[1:], 2), decay, np.float32)
+    all_clear = ((1 + decay) / (1 - decay)) ** 2
+
+    def spread(first: int) -> None:
+        rows = slice(first, first + WIDTH)
+        votes, odds = votes_of.take(flags[rows]), hints[rows]
+        spread_votes(votes, links, _images(flags.shape[1:]), odds)
+        odds *= (votes == 0) * np.float32(rule.snow_odds / all_clear)
+        np.exp(odds.clip(-rule.surest_snow, rule.surest_snow, out=odds), out=odds)
+
+    for_each(spread, range(0, len(flags), WIDTH), scene.workers)
+    extra = xr.Dataset() if scene.extra is None else scene.extra
+    return replace(scene, extra=extra.assign({SNOW_HINTS: (("row", "y", "x"), hints)}))
+
+
+def _spread(flat: Arrays, shape: tuple[int, int], rule: Neighbours, workers: int) -> Evidence:
+    residuals, (weights, leverage) = flat["residuals"][:-2], flat["residuals"][-2:]
+    clearness, confidence = flat["clearness"], np.zeros_like(weights)
+    links = _links(residuals, clearness, shape, rule, workers)
+
+    def spread(rows: np.ndarray) -> None:
+        work, reach = _images(shape), (links, rule.far_part, rule.prior)
+        for row in rows:
+            for first in range(0, len(residuals), CHANNELS):
+                spread_image(residuals[first:][:CHANNELS], clearness, row, *reach, work, confidence)
+
+    for_each(spread, np.array_split(np.flatnonzero(clearness.any(axis=1)), workers), workers)
+    parts = weights, clearness, leverage, flat["usual_weight"], flat["pace"]
+    return Evidence(residuals, confidence, *parts)
+
+
+def _links(
+    residuals: Floats, clearness: Floats, shape: tuple[int, int], rule: Neighbours, workers: int
+) -> Floats:
+    """As in `spread_image`. Little passes between pixels whose residuals do not go together."""
+    sums = np.zeros((2, 3, *shape), np.float32)
+
+    def compare(y: int) -> None:
+        compare_neighbours(residuals, clearness, y, shape[1], sums[0])
+        compare_neighbours(residuals, clearness, y, 1, sums[1])
+
+    for_each(compare, range(shape[0]), workers)
+    products, squares, counts = sums.swapaxes(0, 1)
+    alike = (counts * products / (squares + 1e-20) + rule.alike) / (counts + 1)
+    alike = alike.clip(0.01, 1)[..., None] ** np.array(rule.edge_powers)
+    return (alike * np.exp(-1 / np.array(rule.reach_pixels))).astype(np.float32)
+
+
+def _schedule(setup: Setup, scene: Scene) -> Schedule:
+    calendar, days = setup.calendar, day_numbers(scene.stack.time)
+    slots, shown = np.full((2, calendar.size), -1, np.int32)
+    slots[scene.target.days - calendar[0]] = np.arange(scene.target.days.size)
+    # At nadir the cube shows the surface. Otherwise it shows what the sensor would have seen.
+    if not setup.angular or scene.target.geometry == "observed":
+        rows = np.flatnonzero((setup.sensors == 0) | (not setup.angular))
+        seen, first = np.unique(days[rows], return_index=True)
+        shown[seen - calendar[0]] = rows[first]
+    first_rows = np.searchsorted(days, np.append(calendar, calendar[-1] + 1)).astype(np.int32)
+    limits = np.array([(*valid_range(band), band in REFLECTANCE) for band in setup.bands])
+    decay = float(np.exp(-1 / setup.model.ground.memory_days))
+    return Schedule(first_rows, slots, shown, decay, limits.astype(np.float32))
+
+
+def _mark(evidence: Evidence, schedule: Schedule, words: np.ndarray) -> None:
+    for row, slot in enumerate(schedule.slots.repeat(np.diff(schedule.first_rows))):
+        if slot >= 0:
+            informed = (evidence.confidence[row] > _TELLING) & (evidence.usual_weight > 0)
+            informed &= (words[slot] & qa.SOURCE_MASK != 0) & (words[slot] & qa.SNOW == 0)
+            words[slot] |= informed * np.uint16(qa.NEIGHBOURS)

@@ -1,0 +1,82 @@
+"""The model's constants laid out for one stack: what all its pixels share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from seamcube.numerics.bayes.arrays import Floats
+from seamcube.numerics.bayes.features import FEATURES, Expectation, HotSpot
+from seamcube.numerics.bayes.surface import AS_GIVEN, LOGGED, RELATIVE, Tables
+
+from seamcube.methods.bayes.model import Surface, Terms
+from seamcube.model.stack import REFLECTANCE
+from seamcube.numerics.brdf import fixed_shapes
+from seamcube.numerics.lanes import WIDTH
+from seamcube.numerics.seasons import BANDS, SLOTS, YEAR_DAYS, year_position
+
+_INDICES = ("ndvi", "evi", "nbr", "nirv")  # as noisy as log reflectance, so used as they are
+_FAINTEST = 1e-6  # decays stop here, short of denormal numbers
+_NO_CURVES = np.zeros((0, SLOTS + 1, 3, BANDS), np.float32)
+
+
+def build_tables(
+    surface: Surface,
+    hot_spot: HotSpot,
+    bands: tuple[str, ...],
+    calendar: NDArray[np.int32],
+    sensors: int,
+    angular: bool,
+    drivers: tuple[str, ...],
+) -> Tables:
+    """Without `angular`, the terms that depend on angles are left out."""
+    features = (*FEATURES, *drivers)
+    usable = features if angular else ("one", *drivers)
+    terms = [(0, *each) for each in _terms(surface.terms, usable, calendar)]
+    for sensor in range(1, sensors):
+        terms += [(sensor, *each) for each in _terms(surface.sensor_terms, usable, calendar)]
+    columns = -(-(len(terms) + BANDS) // WIDTH) * WIDTH
+    sizes = len(features), calendar.size, sensors
+    uses, factors, applies = (np.zeros((size, columns), np.float32) for size in sizes)
+    for column, (sensor, feature, factor) in enumerate(terms):
+        uses[features.index(feature), column], factors[:, column] = 1, factor
+        applies[sensor or slice(None), column] = 1
+    return Tables(
+        terms=len(terms),
+        uses=uses,
+        factors=factors,
+        sensors=applies,
+        seasons=year_position(calendar),
+        decays=_decays(calendar.size, surface.memory_days),
+        fading=_decays(calendar.size, surface.nearby_days),
+        treatments=treatments(bands),
+        prior=Expectation(_shapes(surface, bands) * angular, _NO_CURVES, surface.curve_part),
+        hot_spot=hot_spot,
+        rules=surface.rules,
+    )
+
+
+def treatments(bands: tuple[str, ...]) -> Floats:
+    known = dict.fromkeys(REFLECTANCE, LOGGED) | dict.fromkeys(_INDICES, AS_GIVEN)
+    listed = [known.get(band, RELATIVE) for band in bands]
+    return np.array(listed + [AS_GIVEN] * (BANDS - len(bands)), np.float32)
+
+
+def _terms(terms: Terms, usable: Sequence[str], days: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    phase = 2 * np.pi / YEAR_DAYS * days
+    return [
+        (feature, deviation * wave(harmonic * phase))
+        for feature, deviations in terms.items()
+        if feature in usable
+        for harmonic, deviation in enumerate(deviations)
+        for wave in ((np.cos, np.sin) if harmonic else (np.cos,))
+    ]
+
+
+def _decays(length: int, memory_days: float) -> Floats:
+    return np.maximum(np.exp(-np.arange(length) / memory_days), _FAINTEST).astype(np.float32)
+
+
+def _shapes(surface: Surface, bands: tuple[str, ...]) -> Floats:
+    shapes = np.zeros((3, BANDS), np.float32)
+    shapes[:2, : len(bands)], shapes[2] = fixed_shapes(bands).T, 1
+    return shapes * np.array(surface.shape, np.float32)[:, None]

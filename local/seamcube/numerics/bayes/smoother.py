@@ -1,0 +1,147 @@
+"""The Gaussian process: fixed terms plus a departure, solved exactly in linear time.
+
+The departure is an Ornstein-Uhlenbeck process. Its scalar Kalman filter whitens the terms and the
+bands alike, as columns of one matrix, and one small system then gives the coefficients. The
+backward pass is de Jong's (1989, doi:10.1080/01621459.1989.10478879). Every coefficient has a
+standard normal prior, since its standard deviation is part of its column.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from seamcube.numerics.bayes.arrays import (
+    TILE,
+    TINY,
+    Floats,
+    item,
+    multiply_transposed,
+    same,
+    scratch,
+)
+
+from seamcube.numerics.jit import step
+from seamcube.numerics.lanes import WIDTH, load, sqrt, store
+from seamcube.numerics.seasons import BANDS
+
+
+class Filter(NamedTuple):
+    """By observation. The first three are given, and `run_filter` derives the rest."""
+
+    decay: Floats  # of the departure since the observation before; 0 at the first and past the last
+    level: Floats  # the variance that the departure tends to over that interval
+    weight: Floats  # 1 / variance of the noise
+    spread: Floats  # variance of the departure, given the observations before
+    root: Floats  # 1 / standard deviation of the innovation
+    gain: Floats
+    information: Floats  # precision of a step just before the observation; 0 past the last
+    left_out: Floats  # precision of the observation, given all the others
+
+    @staticmethod
+    def allocate(rows: int) -> "Filter":
+        return Filter(*(scratch(rows) for _ in Filter._fields))
+
+
+class Columns(NamedTuple):
+    """The terms come first in each row, and the bands are the last `BANDS` columns."""
+
+    seen: Floats  # (observation, column)
+    filtered: Floats  # each column as the filter follows it
+    white: Floats  # its innovations, over their standard deviation
+    system: Floats  # (column, column)
+    # (column, column). Terms give a root of the coefficients' covariance, and bands a residual.
+    solution: Floats
+
+    @staticmethod
+    def allocate(rows: int, columns: int) -> "Columns":
+        return Columns(*(scratch(size, columns) for size in (rows, rows, rows, columns, columns)))
+
+
+@step
+def run_filter(known: Filter, count: int) -> None:
+    one, variance = np.float32(1), np.float32(0)
+    for at in range(count):
+        kept = item(known.decay, at) * item(known.decay, at)
+        known.spread[at] = spread = variance * kept + item(known.level, at) * (one - kept)
+        variance = spread / (one + spread * item(known.weight, at))
+    for at in range(0, count, WIDTH):
+        weight, spreads = load(known.weight, at, WIDTH), load(known.spread, at, WIDTH)
+        precision = weight / (1 + spreads * weight)
+        store(known.root, at, sqrt(precision))
+        store(known.gain, at, spreads * precision)
+    known.information[count] = information = np.float32(0)
+    for at in range(count - 1, -1, -1):
+        own, gain = item(known.root, at) * item(known.root, at), item(known.gain, at)
+        kept = item(known.decay, at + 1) * item(known.decay, at + 1)
+        known.left_out[at] = own + gain * gain * kept * information
+        known.information[at] = information = own + (one - gain) * (one - gain) * kept * information
+
+
+@step
+def solve(columns: Columns, known: Filter, count: int, terms: int) -> None:
+    """Fill all of `columns` from `seen`, of which the first `terms` are terms."""
+    size = columns.seen.shape[1]
+    for first in range(0, size, WIDTH):
+        _whiten(columns, known, count, first)
+    for first in range(0, size, WIDTH):
+        for row in range(0, min(first + WIDTH, terms), TILE):
+            multiply_transposed(
+                columns.white, row, columns.white, first, count, columns.system, row
+            )
+    _eliminate(columns.system, terms)
+    _write_solution(columns.system, terms, columns.solution)
+
+
+@step
+def _whiten(columns: Columns, known: Filter, count: int, first: int) -> None:
+    state = same(0)
+    for at in range(count):
+        seen, gain = load(columns.seen, (at, first), WIDTH), item(known.gain, at)
+        decay = item(known.decay, at)
+        store(columns.white, (at, first), (seen - decay * state) * item(known.root, at))
+        state = (decay - decay * gain) * state + (gain * seen + TINY)
+        store(columns.filtered, (at, first), state)
+
+
+@step
+def _eliminate(system: Floats, terms: int) -> None:
+    """Gaussian elimination of the upper triangle plus the prior, in place.
+
+    It leaves the pivots on the diagonal, and below it what the same steps make of the identity.
+    """
+    size = system.shape[1]
+    for pivot in range(terms):
+        # The prior keeps each pivot above 1, whatever rounding says.
+        system[pivot, pivot] = diagonal = np.float32(1) + max(system[pivot, pivot], np.float32(0))
+        inverse = np.float32(-1) / diagonal
+        for turn in range(pivot + 1, terms + BANDS):
+            row = turn if turn < terms else turn - terms + size - BANDS
+            factor = item(system, (pivot, row)) * inverse
+            factor = factor if abs(factor) > TINY else np.float32(0)
+            for first in range(0, size, WIDTH):
+                added = factor * load(system, (pivot, first), WIDTH)
+                store(system, (row, first), load(system, (row, first), WIDTH) + added)
+            system[row, pivot] = factor
+
+
+@step
+def _write_solution(system: Floats, terms: int, into: Floats) -> None:
+    """What is never written here stays 0."""
+    size = system.shape[1]
+    for column in range(terms):
+        into[column, column] = scale = np.float32(1) / np.sqrt(system[column, column])
+        for row in range(column):
+            into[row, column] = item(system, (column, row)) * scale
+    for column in range(size - BANDS, size):
+        into[column, column] = 1
+        for row in range(terms):
+            into[row, column] = item(system, (column, row))
+
+
+@step
+def pull_back(white: Floats, known: Filter, count: int, first: int) -> None:
+    """Turn whitened innovations into de Jong's r: the pull of each observation and all later."""
+    pull = same(0)
+    for at in range(count - 1, -1, -1):
+        carried = (np.float32(1) - item(known.gain, at)) * item(known.decay, at + 1)
+        pull = carried * pull + (item(known.root, at) * load(white, (at, first), WIDTH) + TINY)
+        store(white, (at, first), pull)
