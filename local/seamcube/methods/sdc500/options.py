@@ -10,7 +10,7 @@ _RANGES = {
     "outlier_factor": (1, 100),
     "outlier_rounds": (0, 20),
     "fill_weight": (0.01, 10),
-    "filter_fill_weight": (0.01, 10),
+    "filter_fill_weight": (0.05, 10),
     "doubtful_weight": (0, 1),
     "snow_window_days": (1, 60),
     "min_observations": (1, 100_000),

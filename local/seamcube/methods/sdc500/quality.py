@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from seamcube.methods.strip import Geometry, Strip
 from seamcube.model import qa
-from seamcube.numerics.sdc500 import pixels
+from seamcube.numerics.sdc500 import status as bits
 from seamcube.numerics.sun import nadir_geometry
 
 QUALITY_DAYS = (0, 7, 30)  # the furthest that a kept observation lies at quality 0, 1 and 2
@@ -18,9 +18,9 @@ _POLAR_ZENITH, _POLAR_TIME = 82.0, 10.5
 _LOWEST_POLAR_LATITUDE = 55.0
 
 
-def qa_words(status: NDArray[np.uint16], strip: Strip, wanted: Geometry) -> NDArray[np.uint16]:
-    """(day, pixel) words from the kernel's (pixel, day) status."""
-    words = _words().take(status.T)
+def qa_words(status: NDArray[np.int32], strip: Strip, wanted: Geometry) -> NDArray[np.uint16]:
+    """(day, pixel) words from the kernel's status."""
+    words = _words().take(status)
     if (abs(strip.lat) > _LOWEST_POLAR_LATITUDE).any():
         words |= (_zenith(strip, wanted) > _POLAR_ZENITH) * np.uint16(qa.POLAR_NIGHT)
     return words
@@ -36,17 +36,17 @@ def _zenith(strip: Strip, wanted: Geometry) -> NDArray[np.float32]:
 @cache
 def _words() -> NDArray[np.uint16]:
     """The word for every status."""
-    status = np.arange(pixels.STATUSES)
-    gap = status & pixels.LONGEST_GAP
+    status = np.arange(bits.STATUSES)
+    gap = status & bits.LONGEST_GAP
     sources = {
-        qa.Source.NO_DATA: status & pixels.NEVER_SEEN > 0,
-        qa.Source.TOO_FEW: status & pixels.ALL_MISSING > 0,
+        qa.Source.NO_DATA: status & bits.NEVER_SEEN > 0,
+        qa.Source.TOO_FEW: status & bits.ALL_MISSING > 0,
         qa.Source.OBSERVED: gap == 0,
         qa.Source.SPLINE: gap <= SPLINE_DAYS,
     }
     source = np.select(list(sources.values()), list(sources), qa.Source.PRIOR)
-    incomplete = status & (pixels.SOME_MISSING | pixels.NEVER_SEEN) > 0
+    incomplete = status & (bits.SOME_MISSING | bits.NEVER_SEEN) > 0
     quality = np.where(incomplete, 3, np.searchsorted(QUALITY_DAYS, gap))
-    rejected = (status & pixels.SEEN > 0) & (gap > 0)
-    bits = qa.SNOW * (status & pixels.IN_SNOW > 0) + qa.REJECTED * rejected
-    return (source << qa.SOURCE_SHIFT | quality | bits).astype(np.uint16)
+    rejected = (status & bits.SEEN > 0) & (gap > 0)
+    marks = qa.SNOW * (status & bits.IN_SNOW > 0) + qa.REJECTED * rejected
+    return (source << qa.SOURCE_SHIFT | quality | marks).astype(np.uint16)

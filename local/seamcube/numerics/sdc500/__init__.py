@@ -1,1 +1,1 @@
-"""SDC500's steps on one pixel at a time, with its bands as vector lanes."""
+"""SDC500's steps, with neighbouring pixels as vector lanes."""

@@ -1,21 +1,23 @@
 """The arrays that SDC500's steps hand to each other.
 
-Time is in days from the start of a `Calendar`, which begins and ends on a knot. A last axis of
-`BANDS` is one vector. A band with no observation is NaN in its own lane, and harms no other.
+The steps work on one band and one season of `WIDTH` neighbouring pixels, which are the last axis
+of every array here that is not a list. A pixel with no observation is NaN in its own lane, and
+harms no other. Time is in days from the start of a `Calendar`, which begins and ends on a knot.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.numerics.jit import inline
-from seamcube.numerics.lanes import WIDTH, Lanes, load, splat
-from seamcube.numerics.seasons import BANDS, SLOTS
+from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store
+from seamcube.numerics.seasons import SLOTS
 
 # The bits of an observation's kind; 0 is no observation. The first two also name the seasons.
 SNOW_FREE, SNOW, DOUBTFUL = 1, 2, 4
-NO_ROW = -1
+SEASONS = (SNOW_FREE, SNOW)  # in the order of every axis of seasons
 
 Floats = NDArray[np.float32]
 Integers = NDArray[np.integer]
@@ -31,113 +33,153 @@ class Settings(NamedTuple):
     outlier_factor: np.float32
     outlier_rounds: int
     min_observations: int
-    powers: Floats  # (distance, 4): the filter's distances from its centre, to the powers 1 to 4
+    powers: Floats  # from `filter_powers`
+    filter_reach: int  # days on each side
     snow_votes: Integers  # the weights in the window of the snow median
 
 
 class Calendar(NamedTuple):
     slot: Integers  # (day,) as in `seasons`
     share: Floats  # (day,) of the way to the next slot
-    basis: Floats  # (day between two knots, 4)
-    fill_gram: Floats  # (4, 4): the normal matrix of those days, at `Settings.fill_weight`
+    basis: Floats  # from `spline_basis`
+    fill_gram: Floats  # (4, 4): the normal matrix of the days between two knots, weighted
     half_year: int  # in knots
+    span: Span  # of the splines: the knots around the stack's days
 
 
 class Observations(NamedTuple):
-    """(observation, pixel) unless noted."""
+    """A strip's observations. An entry is one row on one day; a composite's row makes several."""
 
-    values: Floats  # (band, observation, pixel)
-    kind: Integers
-    vza: Floats
+    values: Floats  # (band, row, pixel)
+    vza: Floats  # (row, pixel)
     k_vol: Floats
     k_geo: Floats
-    day: Integers  # may have one column for all pixels
-    order: Integers  # (observation,): the rows, preferred sensors first
+    kind: Integers  # (entry, pixel)
+    row: Integers  # (entry,)
+    starts: Integers  # (day + 1,): each day's first entry; preferred sensors come first
 
 
 class Shapes(NamedTuple):
-    """One pixel's season as the prior has it, and what stands in where that is NaN."""
+    """A band's season as the prior has it, and what stands in where that is NaN."""
 
-    curve: Floats  # (slot, parameter, band)
-    fixed: Floats  # (2, band): w_vol and w_geo
-    known: bool  # whether the curve holds anything
+    curve: Floats  # (slot, parameter)
+    known: bool  # whether the curve is to be read
+    w_vol: np.float32
+    w_geo: np.float32
+
+
+class Group(NamedTuple):
+    """Copies of the pixels in hand, since a strip's rows lie too far apart to be read often."""
+
+    kind: Integers  # (entry,)
+    weight: Floats
+    k_vol: Floats
+    k_geo: Floats
+    value: Floats
+    wanted_vol: Floats  # (wanted day,)
+    wanted_geo: Floats
+    result: Floats
 
 
 class Days(NamedTuple):
-    """What one pixel has on each day of the calendar."""
+    """Whole numbers for each day of the calendar."""
 
-    usable: Integers  # (observation,): a list of rows
-    row: Integers  # of its best observation
-    spare: Integers  # the next best row, for bands that the first lacks
-    kind: Integers
-    votes: Integers  # padded by the snow window
+    kind: Integers  # of its best observation
     season: Integers
-    gap: Integers  # days to the nearest observation that was kept in the current season
+    balance: Integers  # bands that kept the observation, less those that rejected it
+    spare: Integers  # (4, day), for any step's own use
+    votes: Integers  # padded by the snow window
+    wanted: Integers  # (season, day), a list: whether any pixel's output needs it
+    bands_filled: Integers  # (season,)
 
 
 class Samples(NamedTuple):
-    """A season's normalised observations, in order of time, less their mean."""
+    """The days on which any of the pixels saw the season: normalised, and less their mean."""
 
-    day: Integers
-    starts: Integers  # (knot,): the first sample from each knot on; the last is their number
+    day: Integers  # a list
+    starts: Integers  # a list: the first sample from each knot on; the last is their number
     value: Floats
-    weight: Floats  # 0 for a missing band
+    weight: Floats  # 0 where a pixel has none
     kept: Floats  # the same, and 0 for an outlier
 
 
 class Scratch(NamedTuple):
-    """Each has `BANDS` as its last axis."""
-
+    curve: Floats  # (slot, parameter)
     ring: Floats  # (4, slot)
     sums: Floats  # (knot, 6)
     line: Floats  # (2, knot)
     gram: Floats  # (coefficient, 4)
-    splines: Floats  # (4, coefficient)
-    by_sample: Floats
+    right_sides: Floats  # (2, coefficient): from the observations, and from the predicted days
+    splines: Floats  # (3, coefficient)
     phenology: Floats  # (day,)
     detail: Floats  # (day,)
     series: Floats  # (day,): each step's prediction
-    weights: Floats  # (day,): of `series` in the filter
-    flat: Floats  # the last three again, each as one row: (3, day * band)
 
 
 def allocate(
-    seen: Observations, calendar: Calendar, settings: Settings
-) -> tuple[Days, Samples, Scratch]:
+    entries: int, wanted: int, calendar: Calendar, settings: Settings
+) -> tuple[Group, Days, tuple[Samples, Samples], Scratch]:
     size = calendar.slot.size
     knots = size // len(calendar.basis) + 1
-    row, spare, kind, season, gap, day = np.zeros((6, size), np.int32)
-    votes = np.zeros(size + settings.snow_votes.size + WIDTH, np.int32)
-    shapes = [(4, SLOTS + 1), (knots, 6), (2, knots), (knots + 2, 4), (4, knots + 2)]
-    daily = vectors(5, size)
-    return (
-        Days(np.zeros_like(seen.order), row, spare, kind, votes, season, gap),
-        Samples(day, np.zeros(knots, np.int32), *vectors(3, size)),
-        Scratch(*(vectors(*shape) for shape in shapes), *daily, daily[2:].reshape(3, -1)),
+    group = Group(_counters(entries), *_vectors(4, entries), *_vectors(3, wanted))
+    votes, marks = _counters(size + settings.snow_votes.size), np.zeros((2, size), np.uint8)
+    days = Days(*_counters(3, size), _counters(4, size), votes, marks, _counters(2))
+    shared = _vectors(3, size)
+    bare, white = (
+        Samples(np.zeros(size, np.uint32), np.zeros(knots, np.uint32), *shared) for _ in SEASONS
     )
+    shapes = [(SLOTS + 1, 3), (4, SLOTS + 1), (knots, 6), (2, knots)]
+    shapes += [(knots + 2, 4), (2, knots + 2), (3, knots + 2)]
+    scratch = Scratch(*(_vectors(*shape) for shape in shapes), *_vectors(3, size))
+    return group, days, (bare, white), scratch
 
 
-def vectors(*shape: int) -> Floats:
-    """Zeros with a last axis of `BANDS`, aligned so that no vector straddles two cache lines."""
-    size = int(np.prod(shape)) * BANDS
+def _counters(*shape: int) -> Integers:
+    return _vectors(*shape).view(np.int32)
+
+
+def _vectors(*shape: int) -> Floats:
+    """Zeros with a last axis of `WIDTH`, each row of which is one cache line."""
+    size = math.prod(shape) * WIDTH
     memory = np.zeros(size + WIDTH, np.float32)
     start = -(memory.ctypes.data // memory.itemsize) % WIDTH
-    return memory[start : start + size].reshape(*shape, BANDS)
+    return memory[start : start + size].reshape(*shape, WIDTH)
 
 
 @inline
 def zeros() -> Lanes:
-    return splat(np.float32(0), BANDS)
+    return splat(np.float32(0), WIDTH)
 
 
 @inline
-def at(array: Floats, row: int) -> Lanes:
-    return load(array, (row, 0), BANDS)
+def whole(number: int) -> Lanes:
+    return splat(np.int32(number), WIDTH)
 
 
 @inline
-def part(array: Floats, row: int, column: int) -> Lanes:
-    return load(array, (row, column, 0), BANDS)
+def at(array: np.ndarray, row: int) -> Lanes:
+    return load(array, (row, 0), WIDTH)
+
+
+@inline
+def put(array: np.ndarray, row: int, values: Lanes) -> None:
+    store(array, (row, 0), values)
+
+
+@inline
+def all_samples(samples: Samples) -> range:
+    return range(samples.starts[-1])
+
+
+@inline
+def samples_after(samples: Samples, knot: int) -> range:
+    """Those up to the next knot."""
+    return range(samples.starts[knot], samples.starts[knot + 1])
+
+
+@inline
+def part(array: np.ndarray, row: int, column: int) -> Lanes:
+    return load(array, (row, column, 0), WIDTH)
 
 
 @inline

@@ -1,4 +1,4 @@
-"""Outlier removal and gap filling for one season of one pixel (section 3.3)."""
+"""Outlier removal and gap filling for one band and season (section 3.3)."""
 
 from seamcube.numerics.elementary import clip, maximum
 from seamcube.numerics.jit import inline, step
@@ -10,13 +10,22 @@ from seamcube.numerics.sdc500.arrays import (
     Scratch,
     Settings,
     Shapes,
-    Span,
     at,
+    put,
+    samples_after,
     summed,
     zeros,
 )
 from seamcube.numerics.sdc500.phenology import GAIN_RANGE, fit_phenology, phenology, ramp
-from seamcube.numerics.sdc500.splines import factorise, project_days, solve, spline_at
+from seamcube.numerics.sdc500.splines import (
+    factorise,
+    piece,
+    project_days,
+    project_samples,
+    project_spline,
+    solve,
+    value_of,
+)
 
 # Of the band's mean. Without it, a series with no noise would lose its turning points.
 SMALLEST_OUTLIER = 0.05
@@ -32,19 +41,26 @@ def fill_gaps(
     scratch: Scratch,
 ) -> None:
     """Mark outliers in `samples.kept`, and leave eq. 6 for every day in `scratch.series`."""
-    day_sums, spline, basis = scratch.splines[0], scratch.splines[1], calendar.basis
-    span = samples.day[0] // len(basis), samples.day[samples.starts[-1] - 1] // len(basis) + 1
+    sample_sums, day_sums = scratch.right_sides[0], scratch.right_sides[1]
+    alone, combined, of_curve = scratch.splines[0], scratch.splines[1], scratch.splines[2]
     for turn in range(settings.outlier_rounds + 1):
         if turn == 0 or turn == settings.outlier_rounds:  # again, without the outliers
             phenology(shapes, samples, calendar, scratch)
             fit_phenology(samples, calendar, scratch)
-            project_days(scratch.series, settings.fill_weight, basis, span, day_sums)
-        factorise(samples, calendar.fill_gram, basis, span, scratch.gram)
-        solve(samples, samples.value, day_sums, scratch.gram, basis, span, spline)
+            project_days(scratch.series, settings.fill_weight, calendar, day_sums)
+        factorise(samples, calendar, scratch.gram, sample_sums)
+        solve(scratch.gram, sample_sums, day_sums, calendar.span, alone)
         if turn < settings.outlier_rounds:
-            _mark_outliers(samples, spline, mean, calendar, span, settings.outlier_factor, scratch)
-    _fit_both(samples, calendar, span, settings.fill_weight, scratch)
-    _combine(calendar, span, scratch)
+            _mark_outliers(samples, alone, mean, calendar, settings.outlier_factor, scratch)
+    # By Frisch-Waugh, eq. 6 is the spline of its samples, whose predicted days are now eq. 5's,
+    # plus a7 times the detail of F that a spline misses.
+    project_spline(alone, calendar, day_sums)
+    solve(scratch.gram, sample_sums, day_sums, calendar.span, combined)
+    project_samples(scratch.phenology, samples, calendar, sample_sums)
+    project_days(scratch.phenology, settings.fill_weight, calendar, day_sums)
+    solve(scratch.gram, sample_sums, day_sums, calendar.span, of_curve)
+    _sum_detail(samples, calendar, settings.fill_weight, scratch)
+    _combine(combined, calendar, scratch)
 
 
 @step
@@ -53,19 +69,18 @@ def _mark_outliers(
     spline: Floats,
     mean: Lanes,
     calendar: Calendar,
-    span: Span,
     factor: float,
     scratch: Scratch,
 ) -> None:
     """Judge every sample afresh against the mean error of the year around it."""
-    errors, sums, basis = scratch.by_sample, scratch.sums, calendar.basis
+    errors, sums, basis, span = samples.kept, scratch.sums, calendar.basis, calendar.span
     for knot in range(span[0], span[1]):
-        sizes = counts = zeros()
-        for index in range(samples.starts[knot], samples.starts[knot + 1]):
-            fitted = spline_at(spline, basis, knot, samples.day[index] - knot * len(basis))
+        sizes, counts, local = zeros(), zeros(), piece(spline, knot)
+        for index in samples_after(samples, knot):
+            fitted = value_of(local, basis, samples.day[index] - knot * len(basis))
             present = at(samples.weight, index) > 0
             error = where(present, abs(at(samples.value, index) - fitted), 0.0)
-            store(errors, (index, 0), error)
+            put(errors, index, error)
             sizes, counts = sizes + error, counts + where(present, 1.0, 0.0)
         store(sums, (knot, 0, 0), sizes)
         store(sums, (knot, 1, 0), counts)
@@ -73,76 +88,50 @@ def _mark_outliers(
         sizes = summed(sums, 0, knot, calendar.half_year, span)
         counts = summed(sums, 1, knot, calendar.half_year, span)
         limit = maximum(factor * sizes / counts, SMALLEST_OUTLIER * abs(mean))
-        for index in range(samples.starts[knot], samples.starts[knot + 1]):
+        for index in samples_after(samples, knot):
             kept = where(at(errors, index) > limit, 0.0, at(samples.weight, index))
-            store(samples.kept, (index, 0), kept)
+            put(samples.kept, index, kept)
 
 
 @step
-def _fit_both(
-    samples: Samples, calendar: Calendar, span: Span, fill_weight: float, scratch: Scratch
-) -> None:
-    """The splines of eq. 6's samples, whose predicted days are now eq. 5's, and of F.
-
-    By Frisch-Waugh, eq. 6 is the first plus a7 times the detail of F that the second misses.
-    This leaves that detail, and each interval's sums for a7.
-    """
-    day_sums, earlier = scratch.splines[0], scratch.splines[1]
-    of_samples, of_curve = scratch.splines[2], scratch.splines[3]
-    basis, gram = calendar.basis, scratch.gram
-    _project_spline(earlier, calendar.fill_gram, span, day_sums)
-    solve(samples, samples.value, day_sums, gram, basis, span, of_samples)
-    for index in range(samples.starts[-1]):
-        store(scratch.by_sample, (index, 0), at(scratch.phenology, samples.day[index]))
-    project_days(scratch.phenology, fill_weight, basis, span, day_sums)
-    solve(samples, scratch.by_sample, day_sums, gram, basis, span, of_curve)
-    for knot in range(span[0], span[1] + 3):
-        store(earlier, (knot, 0), at(earlier, knot) - at(of_samples, knot))
-    for knot in range(span[0], span[1]):
+def _sum_detail(samples: Samples, calendar: Calendar, fill_weight: float, scratch: Scratch) -> None:
+    """Leave F's detail, and each interval's sums of it times itself and times the residual."""
+    basis, details = calendar.basis, scratch.detail
+    for knot in range(calendar.span[0], calendar.span[1]):
         first, ff, fr = knot * len(basis), zeros(), zeros()
+        alone, combined = piece(scratch.splines[0], knot), piece(scratch.splines[1], knot)
+        of_curve = piece(scratch.splines[2], knot)
+        a, b = alone[0] - combined[0], alone[1] - combined[1]
+        residual = a, b, alone[2] - combined[2], alone[3] - combined[3]
         for since in range(len(basis)):
-            detail = at(scratch.phenology, first + since) - spline_at(of_curve, basis, knot, since)
-            store(scratch.detail, (first + since, 0), detail)
-            ff, fr = ff + detail * detail, fr + detail * spline_at(earlier, basis, knot, since)
+            detail = at(scratch.phenology, first + since) - value_of(of_curve, basis, since)
+            ff, fr = ff + detail * detail, fr + detail * value_of(residual, basis, since)
+            put(details, first + since, detail)
         ff, fr = ff * fill_weight, fr * fill_weight
-        for index in range(samples.starts[knot], samples.starts[knot + 1]):
+        for index in samples_after(samples, knot):
             day, weight = samples.day[index], at(samples.kept, index)
-            rest = at(samples.value, index) - spline_at(of_samples, basis, knot, day - first)
-            detail = at(scratch.detail, day)
+            rest = at(samples.value, index) - value_of(combined, basis, day - first)
+            detail = at(details, day)
             ff, fr = ff + weight * detail * detail, fr + weight * detail * rest
         store(scratch.sums, (knot, 0, 0), ff)
         store(scratch.sums, (knot, 1, 0), fr)
 
 
-@inline
-def _project_spline(spline: Floats, fill_gram: Floats, span: Span, sums: Floats) -> None:
-    """`project_days` of a spline, from its coefficients."""
-    for knot in range(span[0], span[1] + 3):
-        store(sums, (knot, 0), zeros())
-    for knot in range(span[0], span[1]):
-        for row in range(4):
-            store(
-                sums,
-                (knot + row, 0),
-                at(sums, knot + row) + spline_at(spline, fill_gram, knot, row),
-            )
-
-
 @step
-def _combine(calendar: Calendar, span: Span, scratch: Scratch) -> None:
+def _combine(spline: Floats, calendar: Calendar, scratch: Scratch) -> None:
     """Eq. 6 within the span, with each knot's a7 from the year around it."""
-    series, gains, basis = scratch.series, scratch.line[1], calendar.basis
+    series, gains, basis, span = scratch.series, scratch.line[1], calendar.basis, calendar.span
     for knot in range(span[0], span[1] + 1):
         ff = summed(scratch.sums, 0, knot, calendar.half_year, span)
         fr = summed(scratch.sums, 1, knot, calendar.half_year, span)
-        store(gains, (knot, 0), clip(where(ff > 0, fr / ff, 0.0), GAIN_RANGE[0], GAIN_RANGE[1]))
+        put(gains, knot, clip(where(ff > 0, fr / ff, 0.0), GAIN_RANGE[0], GAIN_RANGE[1]))
     first, last = span[0] * len(basis), span[1] * len(basis) - 1
-    before, after, of_samples = at(series, first), at(series, last), scratch.splines[2]
+    before, after = at(series, first), at(series, last)
     for knot in range(span[0], span[1]):
-        gain, growth = ramp(gains, knot, len(basis))
+        (gain, growth), local = ramp(gains, knot, len(basis)), piece(spline, knot)
         for since in range(len(basis)):
-            day, spline = knot * len(basis) + since, spline_at(of_samples, basis, knot, since)
-            store(series, (day, 0), spline + gain * at(scratch.detail, day))
+            day = knot * len(basis) + since
+            put(series, day, value_of(local, basis, since) + gain * at(scratch.detail, day))
             gain += growth
     _fade(series, first, -1, len(basis), at(series, first) - before)
     _fade(series, last, 1, len(basis), at(series, last) - after)
@@ -154,4 +143,4 @@ def _fade(series: Floats, edge: int, direction: int, length: int, step_size: Lan
     room = edge if direction < 0 else len(series) - 1 - edge
     for distance in range(1, min(length, room + 1)):
         day = edge + direction * distance
-        store(series, (day, 0), at(series, day) + step_size * (1 - distance / length))
+        put(series, day, at(series, day) + step_size * (1 - distance / length))

@@ -9,8 +9,11 @@ from seamcube.numerics.sdc500.arrays import (
     Samples,
     Scratch,
     Shapes,
+    all_samples,
     at,
     part,
+    put,
+    samples_after,
     summed,
     zeros,
 )
@@ -24,29 +27,29 @@ GAIN_PRECISION = 10.0  # 1 / variance of a1 about 1
 
 @step
 def phenology(shapes: Shapes, samples: Samples, calendar: Calendar, scratch: Scratch) -> None:
-    """F on every day: the prior's f_iso, or the pixel's usual year in bands that have none."""
+    """F on every day: the prior's f_iso, or the pixel's usual year where it has none."""
     weights, sums, year = scratch.ring[0], scratch.ring[1], scratch.ring[2]
     _sum_by_slot(samples, calendar, weights, sums)
     _smooth_ring(weights, sums, scratch.ring[3], year)
     for slot in range(SLOTS + 1 if shapes.known else 0):
         prior = part(shapes.curve, slot, 0) - part(shapes.curve, 0, 0)
-        store(year, (slot, 0), where(prior == prior, prior, at(year, slot)))
+        put(year, slot, where(prior == prior, prior, at(year, slot)))
     for day in range(calendar.slot.size):
         before, after = at(year, calendar.slot[day]), at(year, calendar.slot[day] + 1)
-        store(scratch.phenology, (day, 0), before + calendar.share[day] * (after - before))
+        put(scratch.phenology, day, before + calendar.share[day] * (after - before))
 
 
 @inline
 def _sum_by_slot(samples: Samples, calendar: Calendar, weights: Floats, sums: Floats) -> None:
     for slot in range(SLOTS):
-        store(weights, (slot, 0), zeros())
-        store(sums, (slot, 0), zeros())
-    for index in range(samples.starts[-1]):
+        put(weights, slot, zeros())
+        put(sums, slot, zeros())
+    for index in all_samples(samples):
         day, weight = samples.day[index], at(samples.kept, index)
         slot = calendar.slot[day] + (calendar.share[day] >= 0.5)
         slot = 0 if slot == SLOTS else slot
-        store(weights, (slot, 0), at(weights, slot) + weight)
-        store(sums, (slot, 0), at(sums, slot) + weight * at(samples.value, index))
+        put(weights, slot, at(weights, slot) + weight)
+        put(sums, slot, at(sums, slot) + weight * at(samples.value, index))
 
 
 @inline
@@ -59,17 +62,17 @@ def _smooth_ring(weights: Floats, sums: Floats, known: Floats, year: Floats) -> 
     for slot in range(SLOTS):
         w_up, s_up = _advance(w_up, s_up, weights, sums, slot)
         w_down, s_down = _advance(w_down, s_down, weights, sums, SLOTS - 1 - slot)
-        store(known, (slot, 0), at(weights, slot))
-        store(year, (slot, 0), at(sums, slot))
+        put(known, slot, at(weights, slot))
+        put(year, slot, at(sums, slot))
     for up in range(SLOTS):
         for slot, weight, value in ((up, w_up, s_up), (SLOTS - 1 - up, w_down, s_down)):
-            store(known, (slot, 0), at(known, slot) + weight)
-            store(year, (slot, 0), at(year, slot) + value)
+            put(known, slot, at(known, slot) + weight)
+            put(year, slot, at(year, slot) + value)
         w_up, s_up = _advance(w_up, s_up, weights, sums, up)
         w_down, s_down = _advance(w_down, s_down, weights, sums, SLOTS - 1 - up)
     for slot in range(SLOTS):
-        store(year, (slot, 0), at(year, slot) / at(known, slot))
-    store(year, (SLOTS, 0), at(year, 0))
+        put(year, slot, at(year, slot) / at(known, slot))
+    put(year, SLOTS, at(year, 0))
 
 
 @inline
@@ -93,13 +96,13 @@ def fit_phenology(samples: Samples, calendar: Calendar, scratch: Scratch) -> Non
         store(sums, (last, column, 0), share * summed(sums, column, 0, last, (0, last)))
     for knot in range(last + 1):
         offset, gain = _line(sums, knot, calendar.half_year)
-        store(offsets, (knot, 0), offset)
-        store(gains, (knot, 0), gain)
+        put(offsets, knot, offset)
+        put(gains, knot, gain)
     for knot in range(last):
         offset, rise = ramp(offsets, knot, knot_days)
         gain, growth = ramp(gains, knot, knot_days)
         for day in range(knot * knot_days, (knot + 1) * knot_days):
-            store(scratch.series, (day, 0), offset + gain * at(scratch.phenology, day))
+            put(scratch.series, day, offset + gain * at(scratch.phenology, day))
             offset, gain = offset + rise, gain + growth
 
 
@@ -114,7 +117,7 @@ def _sum_by_interval(samples: Samples, curve: Floats, sums: Floats) -> None:
     """Weighted moments of F and of r = value - F."""
     for knot in range(samples.starts.size - 1):
         n = f = r = ff = fr = rr = zeros()
-        for index in range(samples.starts[knot], samples.starts[knot + 1]):
+        for index in samples_after(samples, knot):
             weight, usual = at(samples.kept, index), at(curve, samples.day[index])
             rest = at(samples.value, index) - usual
             n, f, r = n + weight, f + weight * usual, r + weight * rest

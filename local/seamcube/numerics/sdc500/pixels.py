@@ -1,17 +1,18 @@
-"""The whole method on each pixel of a strip."""
+"""The whole method on a strip, `WIDTH` pixels at a time."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from seamcube.numerics.jit import inline, kernel, step
-from seamcube.numerics.lanes import WIDTH, Lanes, store, total, where
+from seamcube.numerics.lanes import WIDTH, Lanes, load, store, total, where
+from seamcube.numerics.prefetch import prefetch
 from seamcube.numerics.sdc500.arrays import (
-    SNOW,
-    SNOW_FREE,
+    SEASONS,
     Calendar,
     Days,
     Floats,
+    Group,
     Integers,
     Observations,
     Samples,
@@ -19,35 +20,38 @@ from seamcube.numerics.sdc500.arrays import (
     Settings,
     Shapes,
     at,
+    put,
+    whole,
+    zeros,
 )
 from seamcube.numerics.sdc500.filling import fill_gaps
 from seamcube.numerics.sdc500.observations import (
     brdf_factor,
     centre,
-    choose_observations,
-    gather,
+    list_samples,
     normalise,
+    read_band,
+    read_group,
 )
-from seamcube.numerics.sdc500.smoothing import add_observations, smooth_pair
+from seamcube.numerics.sdc500.smoothing import smooth
 from seamcube.numerics.sdc500.snow import split_seasons
-from seamcube.numerics.seasons import BANDS
+from seamcube.numerics.sdc500.status import count_kept, write_status
 
-# A value's status is its distance in days from a kept observation, with these bits above it.
-LONGEST_GAP = 127
-IN_SNOW, SEEN, SOME_MISSING, ALL_MISSING, NEVER_SEEN = 128, 256, 512, 1024, 2048
-STATUSES = 4096
+Work = tuple[Group, Days, tuple[Samples, Samples], Scratch]
 
 
 class Priors(NamedTuple):
-    curves: Floats  # (curve, slot, parameter, band)
-    chosen: Integers  # (season, pixel): an index into `curves`, or -1; snow-free first
-    fixed: Floats  # (season, 2, band)
+    curves: Floats  # (curve, slot, parameter, band), for the first few bands
+    chosen: Integers  # (season, pixel): an index into `curves`, or -1
+    fixed: Floats  # (season, band, 2): w_vol and w_geo
 
 
 class Wanted(NamedTuple):
     day: Integers
     k_vol: Floats  # (day, pixel)
     k_geo: Floats
+    values: Floats  # (band, day, pixel), to be filled
+    status: Integers  # (day, pixel), to be filled
 
 
 @kernel
@@ -57,121 +61,99 @@ def reconstruct_pixels(
     wanted: Wanted,
     calendar: Calendar,
     settings: Settings,
-    work: tuple[Days, Samples, Scratch],
-    finished: Floats,
-    values: Floats,
-    status: Integers,
+    work: Work,
 ) -> None:
-    """Fill `values` (band, day, pixel) and `status` (pixel, day).
-
-    `finished` (`WIDTH`, day, band) gathers neighbours, so that whole cache lines are written.
-    """
-    for first in range(0, values.shape[2], WIDTH):
-        for pixel in range(first, first + WIDTH):
-            result = finished[pixel - first], status[pixel]
-            _reconstruct_pixel(seen, pixel, priors, wanted, calendar, settings, work, result)
-        for row in range(values.shape[1]):
-            for band in range(values.shape[0]):
-                for offset in range(WIDTH):
-                    values[band, row, np.uintp(first + offset)] = finished[offset, row, band]
+    group, days, samples, scratch = work
+    for first in range(0, wanted.status.shape[1], WIDTH):
+        read_group(seen, first, settings.doubtful_weight, group, days)
+        split_seasons(days, settings.snow_votes)
+        _read_wanted(wanted, first, group, days)
+        for index in range(2):
+            list_samples(days, SEASONS[index], len(calendar.basis), samples[index])
+            put(days.bands_filled, index, whole(0))
+        for band in range(len(seen.values)):
+            read_band(seen, band, first, group.value)
+            for index in range(2):
+                if days.wanted[index].any():
+                    known, w_vol, w_geo = _shapes(priors, index, band, first, scratch.curve)
+                    shapes = Shapes(scratch.curve, known, w_vol, w_geo)
+                    _reconstruct(seen.starts, wanted.day, index, shapes, calendar, settings, work)
+            _write_band(group.result, wanted.values, band, first)
+        write_status(days, len(seen.values), wanted.day, first, wanted.status)
 
 
 @step
-def _reconstruct_pixel(
-    seen: Observations,
-    pixel: int,
-    priors: Priors,
-    wanted: Wanted,
+def _reconstruct(
+    starts: Integers,
+    wanted: Integers,
+    index: int,
+    shapes: Shapes,
     calendar: Calendar,
     settings: Settings,
-    work: tuple[Days, Samples, Scratch],
-    result: tuple[Floats, Integers],
+    work: Work,
 ) -> None:
-    days, samples, scratch = work
-    kinds = choose_observations(seen, pixel, days)
-    if not kinds:
-        result[0][:] = np.nan
-        result[1][:] = NEVER_SEEN
-        return
-    if kinds & SNOW:
-        split_seasons(days, settings.snow_votes)
-    else:
-        days.season[:] = SNOW_FREE
-    for season in range(SNOW_FREE, SNOW + 1):
-        if not _is_wanted(days, wanted, season):
-            continue
-        curve = priors.chosen[season - SNOW_FREE, pixel]
-        shapes = Shapes(priors.curves[curve], priors.fixed[season - SNOW_FREE], curve >= 0)
-        gather(seen, pixel, days, season, len(calendar.basis), samples)
-        normalise(seen, pixel, days, shapes, calendar, settings, samples)
-        mean = centre(samples, settings.min_observations)
+    """One band in one season, from `group.value` to its days of `group.result`."""
+    group, days, samples, scratch = work[0], work[1], work[2][index], work[3]
+    normalise(group, starts, SEASONS[index], days, shapes, calendar, samples)
+    mean = centre(samples, settings.min_observations)
+    if total(mean == mean):
         fill_gaps(shapes, samples, mean, calendar, settings, scratch)
-        add_observations(samples, settings.filter_fill_weight, scratch)
-        _smooth(days, wanted, season, settings, scratch)
-        _measure_gaps(samples, days.gap)
-        bands = len(seen.values)
-        _finish(days, wanted, pixel, season, shapes, calendar, mean, scratch.detail, bands, result)
+        smooth(samples, days.wanted[index], len(calendar.basis), settings, scratch)
+        _turn(scratch.detail, mean, wanted, index, shapes, calendar, days, group)
+    count_kept(samples, days)
+    put(days.bands_filled, index, at(days.bands_filled, index) + where(mean == mean, 1, 0))
+
+
+@step
+def _turn(
+    smoothed: Floats,
+    mean: Lanes,
+    wanted: Integers,
+    index: int,
+    shapes: Shapes,
+    calendar: Calendar,
+    days: Days,
+    group: Group,
+) -> None:
+    """Multiply the season's days by the numerator of eq. 3."""
+    for row, day in enumerate(wanted):
+        if days.wanted[index, day]:
+            k_vol, k_geo = at(group.wanted_vol, row), at(group.wanted_geo, row)
+            value = (mean + at(smoothed, day)) * brdf_factor(shapes, calendar, day, k_vol, k_geo)
+            in_season = at(days.season, day) == SEASONS[index]
+            put(group.result, row, where(in_season, value, at(group.result, row)))
+
+
+@step
+def _read_wanted(wanted: Wanted, first: int, group: Group, days: Days) -> None:
+    for row in range(wanted.day.size):
+        put(group.wanted_vol, row, load(wanted.k_vol, (row, first), WIDTH))
+        put(group.wanted_geo, row, load(wanted.k_geo, (row, first), WIDTH))
+        put(group.result, row, zeros() + np.nan)
+    for day in wanted.day:
+        for index in range(2):
+            days.wanted[index, day] = total(at(days.season, day) == SEASONS[index])
+
+
+@step
+def _shapes(
+    priors: Priors, index: int, band: int, first: int, curve: Floats
+) -> tuple[bool, float, float]:
+    """Put each pixel's curve into its lane, if any has one, and return the rest of `Shapes`."""
+    chosen = priors.chosen[index, first : first + WIDTH]
+    known = band < priors.curves.shape[3] and total(load(chosen, 0, WIDTH) >= 0)
+    for pixel in range(WIDTH if known else 0):
+        own = priors.curves[chosen[pixel]]
+        for slot in range(len(curve)):
+            for parameter in range(3):
+                curve[slot, parameter, pixel] = own[slot, parameter, np.uintp(band)]
+    return known, priors.fixed[index, band, 0], priors.fixed[index, band, 1]
 
 
 @inline
-def _is_wanted(days: Days, wanted: Wanted, season: int) -> bool:
-    for day in wanted.day:  # noqa: SIM110 (numba has no generator expressions here)
-        if days.season[day] == season:
-            return True
-    return False
-
-
-@step
-def _smooth(days: Days, wanted: Wanted, season: int, settings: Settings, scratch: Scratch) -> None:
-    """Leave the filter's result in `scratch.detail`, on the season's wanted days."""
-    smoothed, sums, weights, done = scratch.flat[0], scratch.flat[1], scratch.flat[2], -1
-    for day in wanted.day:
-        if day > done and days.season[day] == season:
-            store(smoothed, day * BANDS, smooth_pair(sums, weights, settings.powers, day))
-            done = day + 1
-
-
-@step
-def _measure_gaps(samples: Samples, gap: Integers) -> None:
-    """Days to the nearest observation that at least half of its bands kept."""
-    gap[:] = LONGEST_GAP
-    for index in range(samples.starts[-1]):
-        present = where(at(samples.weight, index) > 0, 1.0, 0.0)
-        kept = total(where(at(samples.kept, index) > 0, present, -present))
-        if kept >= 0 and total(present > 0):
-            gap[samples.day[index]] = 0
-    since = until = LONGEST_GAP
-    for day in range(gap.size):
-        since = min(since + 1, gap[day])
-        gap[day] = since
-    for day in range(gap.size - 1, -1, -1):
-        until = min(until + 1, gap[day])
-        gap[day] = until
-
-
-@step
-def _finish(
-    days: Days,
-    wanted: Wanted,
-    pixel: int,
-    season: int,
-    shapes: Shapes,
-    calendar: Calendar,
-    mean: Lanes,
-    smoothed: Floats,
-    bands: int,
-    result: tuple[Floats, Integers],
-) -> None:
-    """Turn the season's days to the wanted geometry, and give each its status."""
-    values, status = result
-    filled = total(where(mean == mean, 1, 0))
-    marks = (
-        IN_SNOW * (season == SNOW) + SOME_MISSING * (filled < bands) + ALL_MISSING * (not filled)
-    )
-    for row in range(wanted.day.size):
-        day = wanted.day[row]
-        if days.season[day] == season:
-            k_vol, k_geo = wanted.k_vol[row, pixel], wanted.k_geo[row, pixel]
-            factor = brdf_factor(shapes, calendar, day, k_vol, k_geo)
-            store(values, (row, 0), (mean + at(smoothed, day)) * factor)
-            status[row] = days.gap[day] + marks + SEEN * (days.kind[day] > 0)
+def _write_band(result: Floats, values: Floats, band: int, first: int) -> None:
+    """Move the result out, and leave NaN for the next band."""
+    for row in range(len(result)):
+        prefetch(values, (band, row + WIDTH, first + WIDTH - 1))
+        store(values, (band, row, first), at(result, row))
+        put(result, row, zeros() + np.nan)

@@ -1,51 +1,106 @@
-"""The weighted Savitzky-Golay filter of order 2 (section 3.4)."""
+"""The weighted Savitzky-Golay filter of order 2 (section 3.4).
+
+The window's moments slide along a block of days, about the block's middle. Blocks are as short
+as the window, since float32 moments about a distant day would cancel, and are tied to the knots.
+"""
 
 import numpy as np
 
 from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes, load, store
-from seamcube.numerics.sdc500.arrays import Floats, Samples, Scratch, at, zeros
-from seamcube.numerics.seasons import BANDS
+from seamcube.numerics.lanes import Lanes
+from seamcube.numerics.sdc500.arrays import (
+    Floats,
+    Integers,
+    Samples,
+    Scratch,
+    Settings,
+    all_samples,
+    at,
+    put,
+    zeros,
+)
 
-_TWO_DAYS = 2 * BANDS
+Moments = tuple  # of the weights, to the power 4, then of the weighted values, to the power 2
 
 
-def filter_powers(window_days: int) -> Floats:
-    """(distance, 4): each distance from the centre, scaled to end at 1, to the powers 1 to 4."""
-    reach = window_days // 2
-    return ((np.arange(1, reach + 1) / reach)[:, None] ** np.arange(1, 5)).astype(np.float32)
+def filter_powers(window_days: int, knot_days: int) -> Floats:
+    """(day of a block and its margins, 4): time from the middle, to the powers 1 to 4."""
+    block = -(-knot_days // max(round(knot_days / window_days), 1))
+    time = np.arange(block + window_days - 1, dtype=float)
+    time = (time - time.mean()) / (window_days // 2)
+    return (time[:, None] ** np.arange(1, 5)).astype(np.float32)
 
 
 @step
-def add_observations(samples: Samples, fill_weight: float, scratch: Scratch) -> None:
-    """Turn `series` into each day's weighted sum of its prediction and its kept observation."""
-    series, weights = scratch.series, scratch.weights
-    for day in range(len(series)):
-        store(weights, (day, 0), zeros() + fill_weight)
-        store(series, (day, 0), at(series, day) * fill_weight)
-    for index in range(samples.starts[-1]):
+def smooth(
+    samples: Samples, wanted: Integers, knot_days: int, settings: Settings, scratch: Scratch
+) -> None:
+    """Filter `series` and the kept samples into `detail`, on the wanted days at least."""
+    sums, weights, reach = scratch.series, scratch.phenology, settings.filter_reach
+    _add_observations(samples, settings.filter_fill_weight, sums, weights)
+    block = len(settings.powers) - 2 * reach
+    for knot_day in range(0, wanted.size, knot_days):
+        for start in range(knot_day, knot_day + knot_days, block):
+            stop = min(start + block, knot_day + knot_days)
+            while stop > start and not wanted[stop - 1]:
+                stop -= 1
+            if stop > start:
+                _smooth_block(sums, weights, settings.powers, reach, start, stop, scratch.detail)
+
+
+@inline
+def _add_observations(samples: Samples, fill_weight: float, sums: Floats, weights: Floats) -> None:
+    """Turn each day's prediction into its weighted sum with the day's kept observation."""
+    for day in range(len(sums)):
+        put(weights, day, zeros() + fill_weight)
+        put(sums, day, at(sums, day) * fill_weight)
+    for index in all_samples(samples):
         day, weight = samples.day[index], at(samples.kept, index)
-        store(weights, (day, 0), weight + fill_weight)
-        store(series, (day, 0), at(series, day) + weight * at(samples.value, index))
+        put(weights, day, weight + fill_weight)
+        put(sums, day, at(sums, day) + weight * at(samples.value, index))
 
 
 @inline
-def smooth_pair(sums: Floats, weights: Floats, powers: Floats, day: int) -> Lanes:
-    """The local parabolas' values on a day and the next, in one wide vector. Arrays are flat."""
-    m0, b0 = _pair(weights, day), _pair(sums, day)
-    m1 = m2 = m3 = m4 = b1 = b2 = m0 * 0
-    for row in range(len(powers)):
-        t, t2, t3, t4 = powers[row, 0], powers[row, 1], powers[row, 2], powers[row, 3]
-        after, before = _pair(weights, day + row + 1), _pair(weights, day - row - 1)
-        even, odd = after + before, after - before
-        m0, m1, m2, m3, m4 = m0 + even, m1 + odd * t, m2 + even * t2, m3 + odd * t3, m4 + even * t4
-        after, before = _pair(sums, day + row + 1), _pair(sums, day - row - 1)
-        even, odd = after + before, after - before
-        b0, b1, b2 = b0 + even, b1 + odd * t, b2 + even * t2
-    c0, c1, c2 = m2 * m4 - m3 * m3, m2 * m3 - m1 * m4, m1 * m3 - m2 * m2
-    return (c0 * b0 + c1 * b1 + c2 * b2) / (c0 * m0 + c1 * m1 + c2 * m2)
+def _smooth_block(
+    sums: Floats, weights: Floats, powers: Floats, reach: int, start: int, stop: int, out: Floats
+) -> None:
+    moments, origin = (
+        (zeros(), zeros(), zeros(), zeros(), zeros(), zeros(), zeros(), zeros()),
+        start - reach,
+    )
+    for day in range(max(origin, 0), min(start + reach, len(sums))):
+        moments = _add(moments, at(weights, day), at(sums, day), powers, day - origin)
+    for day in range(start, stop):
+        enters, leaves = day + reach, day - reach
+        if enters < len(sums):
+            moments = _add(moments, at(weights, enters), at(sums, enters), powers, enters - origin)
+        put(out, day, _parabola(moments, powers[np.uintp(day - origin), 0]))
+        if leaves >= 0:
+            moments = _add(moments, -at(weights, leaves), -at(sums, leaves), powers, day - start)
 
 
 @inline
-def _pair(daily: Floats, day: int) -> Lanes:
-    return load(daily, day * BANDS, _TWO_DAYS)
+def _add(m: Moments, weight: Lanes, value: Lanes, powers: Floats, row: int) -> Moments:
+    day = np.uintp(row)
+    t, t2, t3, t4 = powers[day, 0], powers[day, 1], powers[day, 2], powers[day, 3]
+    higher = m[2] + weight * t2, m[3] + weight * t3, m[4] + weight * t4
+    return (
+        m[0] + weight,
+        m[1] + weight * t,
+        *higher,
+        m[5] + value,
+        m[6] + value * t,
+        m[7] + value * t2,
+    )
+
+
+@inline
+def _parabola(moments: Moments, t: float) -> Lanes:
+    """The weighted least-squares parabola at `t`: the constant is eliminated, then Cramer."""
+    m0, m1, m2, m3, m4, b0, b1, b2 = moments
+    inverse = 1 / m0
+    mean, square, level = m1 * inverse, m2 * inverse, b0 * inverse
+    a, b, c = m2 - mean * m1, m3 - mean * m2, m4 - square * m2
+    p, q = b1 - mean * b0, b2 - square * b0
+    slope, bend = c * p - b * q, a * q - b * p
+    return level + (slope * (t - mean) + bend * (t * t - square)) / (a * c - b * b)

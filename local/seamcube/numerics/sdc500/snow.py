@@ -3,13 +3,25 @@
 import numpy as np
 
 from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import WIDTH, lane, load, splat
-from seamcube.numerics.sdc500.arrays import DOUBTFUL, SNOW, SNOW_FREE, Days, Integers
+from seamcube.numerics.lanes import Lanes, store, where
+from seamcube.numerics.sdc500.arrays import (
+    DOUBTFUL,
+    SNOW,
+    SNOW_FREE,
+    Days,
+    Integers,
+    at,
+    part,
+    put,
+    whole,
+)
 
 # MODIS often takes ice cloud for snow. Doubtful snow is believed with certain snow this near,
 CONFIRMING_DAYS = 30
 # or else with no certain bare ground this near.
 REFUTING_DAYS = 60
+
+_FAR = 1 << 20
 
 
 def snow_votes(window_days: int) -> Integers:
@@ -21,51 +33,59 @@ def snow_votes(window_days: int) -> Integers:
 @step
 def split_seasons(days: Days, weights: Integers) -> None:
     """A weighted median of the snow indicator. Undecided days copy the nearest decided one."""
-    reach, size = weights.size // 2, days.kind.size
-    for day in range(size):
-        days.votes[day + reach] = -(days.kind[day] & SNOW_FREE)
-    for day in range(size):
-        if days.kind[day] & SNOW:
-            days.votes[day + reach] = _is_credible(days.kind, day, reach)
-    for first in range(0, size, WIDTH):
-        leads = splat(np.int32(0), WIDTH)
+    reach = weights.size // 2
+    _count_up(days.kind, days.spare)
+    for day in range(len(days.kind)):
+        put(days.votes, day + reach, _vote(at(days.kind, day), days.spare, day, reach))
+    for day in range(len(days.kind)):
+        lead = whole(0)
         for offset in range(weights.size):
-            leads += load(days.votes, first + offset, WIDTH) * weights[offset]
-        for offset in range(min(WIDTH, size - first)):
-            lead = lane(leads, offset)
-            days.season[first + offset] = SNOW * (lead > 0) + SNOW_FREE * (lead < 0)
-    _copy_nearest(days.season)
+            lead += at(days.votes, day + offset) * weights[offset]
+        put(days.season, day, where(lead > 0, SNOW, where(lead < 0, SNOW_FREE, 0)))
+    _copy_nearest(days.season, days.spare[0])
 
 
 @inline
-def _is_credible(kind: Integers, day: int, reach: int) -> bool:
-    """Not the only snow among bare days in its window, nor doubtful and out of season."""
-    alone = _count(kind, day, reach, SNOW, ~DOUBTFUL) == 1
-    if alone and _count(kind, day, reach, SNOW_FREE, ~DOUBTFUL) > 1:
-        return False
-    return (
-        not kind[day] & DOUBTFUL
-        or _count(kind, day, CONFIRMING_DAYS, SNOW, ~0) > 0
-        or _count(kind, day, REFUTING_DAYS, SNOW_FREE, ~0) == 0
-    )
+def _count_up(kinds: Integers, counts: Integers) -> None:
+    """Running counts of snow, bare ground, certain snow and certain bare ground."""
+    white = bare = surely_white = surely_bare = whole(0)
+    for day in range(len(kinds)):
+        kind = at(kinds, day)
+        white += where(kind & SNOW > 0, 1, 0)
+        bare += where(kind & SNOW_FREE > 0, 1, 0)
+        surely_white += where(kind == SNOW, 1, 0)
+        surely_bare += where(kind == SNOW_FREE, 1, 0)
+        for row, count in enumerate((white, bare, surely_white, surely_bare)):
+            store(counts, (row, day, 0), count)
 
 
 @inline
-def _count(kind: Integers, day: int, reach: int, wanted: int, bits: int) -> int:
-    near, count = kind[max(day - reach, 0) : day + reach + 1], 0
-    for index in range(near.size):
-        count += near[index] & bits == wanted
-    return count
+def _vote(kind: Lanes, counts: Integers, day: int, reach: int) -> Lanes:
+    """Snow has none if it is alone among bare days, or doubtful and out of season."""
+    alone = (_near(counts, 0, day, reach) == 1) & (_near(counts, 1, day, reach) > 1)
+    refuted = (kind & DOUBTFUL > 0) & (_near(counts, 2, day, CONFIRMING_DAYS) == 0)
+    refuted &= _near(counts, 3, day, REFUTING_DAYS) > 0
+    return where(kind & SNOW_FREE > 0, -1, where((kind == 0) | alone | refuted, 0, 1))
 
 
 @inline
-def _copy_nearest(season: Integers) -> None:
+def _near(counts: Integers, row: int, day: int, reach: int) -> Lanes:
+    until = part(counts, row, min(day + reach, counts.shape[1] - 1))
+    return until - part(counts, row, day - reach - 1) if day > reach else until
+
+
+@inline
+def _copy_nearest(seasons: Integers, distances: Integers) -> None:
     """Of two days equally near, the earlier wins."""
-    previous = -1
-    for day in range(season.size):
-        if season[day]:
-            middle = (previous + day) // 2 if previous >= 0 else -1
-            for between in range(previous + 1, day):
-                season[between] = season[previous if between <= middle else day]
-            previous = day
-    season[previous + 1 :] = season[previous]
+    nearest, distance = whole(0), whole(_FAR)
+    for day in range(len(seasons)):
+        season = at(seasons, day)
+        nearest, distance = where(season > 0, season, nearest), where(season > 0, 0, distance + 1)
+        put(seasons, day, nearest)
+        put(distances, day, distance)
+    distance = whole(2 * _FAR)
+    for day in range(len(seasons) - 1, -1, -1):
+        later = distance + 1 < at(distances, day)
+        nearest = where(later, nearest, at(seasons, day))
+        distance = where(at(distances, day) == 0, 0, distance + 1)
+        put(seasons, day, nearest)
