@@ -17,7 +17,8 @@ from seamcube.io.decoding.stacks import decode, layer_names, source_parts
 from seamcube.io.merging import merge
 from seamcube.io.options import CorruptFileError, ReadOptions, naming, skipping_corrupt
 from seamcube.io.sources import read_sources
-from seamcube.model.grid import has_position
+from seamcube.model import grid
+from seamcube.model.stack import is_raster
 from seamcube.products.recognition import match_layers
 from seamcube.products.schema import fold
 from seamcube.products.table import IGBP
@@ -45,10 +46,11 @@ def read_stack(source: Any, options: ReadOptions, land_cover: bool = False) -> x
         stacks = [stack for part in parts for stack in _decoded(part, options, load)]
         if not stacks:
             raise _nothing_left([], options)
-        if len(stacks) == 1 and stacks[0].chunks and not from_files:
+        stays_lazy = not from_files and any(map(_is_lazy, stacks))
+        if stays_lazy and len(stacks) == 1:
             return stacks[0]  # looking for repeated steps would compute it
         stack = _merged(stacks)
-        if from_files and stack.nbytes <= limits.IN_MEMORY_BYTES:
+        if not stays_lazy and _is_lazy(stack) and stack.nbytes <= limits.IN_MEMORY_BYTES:
             with _reading(parts[0].label if len(parts) == 1 else "One of the files"):
                 stack.load()
         return stack
@@ -79,10 +81,10 @@ def _with_listed_positions(found: list[Raw]) -> list[Raw]:
     """A list of sites among the inputs gives positions to those that lack them, by name."""
     lists = [raw for raw, _ in found if set(raw.dims) == {"site"} and not raw.data_vars]
     others = [(raw, files) for raw, files in found if not any(raw is each for each in lists)]
-    if len(lists) != 1 or not others or not has_position(lists[0]):
+    if len(lists) != 1 or not others or not grid.has_position(lists[0]):
         return found
     for n, (raw, files) in enumerate(others):
-        if "site" in raw.coords and "site" in raw.dims and not has_position(raw):
+        if "site" in raw.coords and "site" in raw.dims and not grid.has_position(raw):
             if unknown := sorted(set(raw["site"].values) - set(lists[0]["site"].values)):
                 raise InputError(f"The list of sites lacks {listed(unknown)}. Add a row for each.")
             placed = raw.assign_coords(lists[0].sel(site=raw["site"].values).coords)
@@ -95,6 +97,10 @@ def _needs_chunks(dataset: xr.Dataset, files: list[str]) -> bool:
     """Without dask, the first look at a variable that is still on disk would read all of it."""
     on_disk = not all(each.variable._in_memory for each in dataset.data_vars.values())
     return on_disk and (bool(files) or dataset.nbytes > limits.IN_MEMORY_BYTES)
+
+
+def _is_lazy(stack: xr.Dataset) -> bool:
+    return any(each.chunks for each in stack.variables.values())
 
 
 def _decoded_bytes(part: _Part) -> int:
@@ -139,8 +145,8 @@ def _joined(parts: list[_Part], options: ReadOptions) -> list[_Part]:
         if host is None:
             peers.append(part)
         else:
-            layers = {name: part.dataset.variables[name] for name in layer_names(part.dataset)}
-            host.dataset, host.files = host.dataset.assign(layers), host.files + part.files
+            host.dataset = _with_layers_of(host.dataset, part.dataset)
+            host.files = sorted(host.files + part.files)
     return [part for peers in joined.values() for part in peers]
 
 
@@ -148,15 +154,34 @@ def _belong_together(one: _Part, other: _Part, options: ReadOptions) -> bool:
     first, second = layer_names(one.dataset), layer_names(other.dataset)
     if set(first) & set(second) or "flags" in (*first, *second):
         return False
-    if not one.dataset.coords.equals(other.dataset.coords):
+    same_places = one.dataset.coords.equals(other.dataset.coords)
+    if not (same_places or _are_nested(one.dataset, other.dataset)):
         return False
     found = [
         identify(first + second, each.attrs.get("product"), source_parts(each), options)
         for each in (one.dataset, other.dataset)
     ]
-    if found[0] != found[1]:
+    if found[0] is None or found[0] != found[1]:
+        return same_places and found == [None, None]
+    return all(match_layers(found[0], names) for names in (first, second))
+
+
+def _are_nested(one: xr.Dataset, other: xr.Dataset) -> bool:
+    """AppEEARS delivers a product's 500 m and 1 km layers in separate files."""
+    if not (is_raster(one) and is_raster(other)) or grid.crs_of(one) != grid.crs_of(other):
         return False
-    return found[0] is None or all(match_layers(found[0], names) for names in (first, second))
+    fine, coarse = sorted(grid.transform_of(each).a for each in (one, other))
+    return bool(np.isclose(coarse / fine, 2, rtol=0.02))
+
+
+def _with_layers_of(one: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    """Both datasets' layers on the finer grid, where each cell takes the one that it lies in."""
+    if not one.coords.equals(other.coords):
+        one, other = sorted((one, other), key=lambda each: grid.transform_of(each).a)
+        cell = grid.transform_of(other)
+        for axis, size in (("y", -cell.e), ("x", cell.a)):
+            other = other.reindex({axis: one[axis].values}, "nearest", tolerance=size / 2)
+    return one.assign({name: other.variables[name] for name in layer_names(other)})
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from seamcube.errors import InputError, require_choice
 from seamcube.io import dates, limits
 from seamcube.io.georeferencing import find_crs, north_up
 from seamcube.io.options import ReadOptions, UndatedError
-from seamcube.io.sites import UNNAMED, check_positions, place_name
+from seamcube.io.sites import SAME_PLACE_DEGREES, UNNAMED, check_positions, place_name
 from seamcube.model import grid
 from seamcube.model.stack import SENSORS, is_raster, space_dims
 from seamcube.products.schema import fold
@@ -29,7 +29,9 @@ _CF_AXES = {"T": "time", "Y": "y", "X": "x"}
 
 def standardise(dataset: xr.Dataset, options: ReadOptions, timeless: bool = False) -> xr.Dataset:
     """`dataset` on standard axes and the dates asked for; itself, if nothing needs to change."""
-    in_degrees = any(fold(name) in _LAT for name in dataset.coords if dataset[name].ndim < 2)
+    in_degrees = any(fold(name) in _LAT for name in dataset.coords if dataset[name].ndim == 1)
+    if bounds := [name for name in dataset.variables if str(name).endswith(("_bnds", "_bounds"))]:
+        dataset = dataset.drop_vars(bounds)
     dataset = _without_extra_axes(_named_axes(dataset))
     if "y" in dataset.dims and "x" in dataset.dims and "site" not in dataset.dims:
         limits.check_grid((dataset.sizes["y"], dataset.sizes["x"]), "It")
@@ -93,6 +95,8 @@ def _as_sites(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
         name = next((each for each in dataset.variables if fold(each) in spellings), None)
         if name is not None and (name != ours or name not in dataset.coords):
             dataset = dataset.set_coords(name).rename({name: ours})
+        if ours in dataset.coords and "time" in dataset[ours].dims:
+            dataset = dataset.assign_coords({ours: _same_at_all_times(dataset.variables[ours])})
     if is_raster(dataset):
         dataset = _as_one_site(dataset)
     if not dataset.sizes["site"]:
@@ -107,6 +111,16 @@ def _as_sites(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
         if not dataset["lat"].chunks:
             check_positions(dataset["lat"].values, dataset["lon"].values)
     return dataset
+
+
+def _same_at_all_times(degrees: xr.Variable) -> xr.Variable:
+    """A table turned into a dataset repeats each site's position for every date."""
+    if degrees.dtype.kind not in "iuf" or not degrees.size:
+        raise InputError("`lat` and `lon` must be numbers, in degrees.")
+    low, high = (degrees.reduce(each.reduce, "time") for each in (np.fmin, np.fmax))
+    if (high - low > SAME_PLACE_DEGREES).any():
+        raise InputError("`lat` and `lon` change with time. Give each place its own site.")
+    return low
 
 
 def _as_one_site(dataset: xr.Dataset) -> xr.Dataset:

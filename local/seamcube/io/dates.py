@@ -166,7 +166,7 @@ def _day_in_text(cell: str) -> date:
     day = date_in_name(cell)
     if day is None:
         raise ValueError
-    return day.item()
+    return date.fromisoformat(str(day))
 
 
 def _full_year(text: str) -> int:
@@ -178,7 +178,7 @@ def _from_number(number: float) -> datetime:
     if len(digits) == 5:
         return _SPREADSHEET_EPOCH + timedelta(seconds=round(number * 86400))
     if len(digits) in (7, 8) and number.is_integer():
-        return datetime.strptime(_day_in_text(digits).isoformat(), "%Y-%m-%d")
+        return datetime.fromisoformat(_day_in_text(digits).isoformat())
     # As milliseconds, twelve digits end in 2001, and those that start with 19 or 20 lie in 1976.
     if len(digits) in (12, 14) and digits.startswith(("19", "20")):
         return datetime.strptime(digits.ljust(14, "0"), "%Y%m%d%H%M%S")

@@ -1,5 +1,6 @@
 """Several decoded stacks as one: more dates, sites, tiles, sensors or products."""
 
+import operator
 from collections import defaultdict
 from functools import reduce
 
@@ -10,6 +11,7 @@ from affine import Affine
 
 from seamcube.errors import InputError
 from seamcube.io import limits
+from seamcube.io.decoding.stacks import layer_names
 from seamcube.io.sites import SITE_COLUMNS, UNNAMED, pivot
 from seamcube.model import grid, qa
 from seamcube.model.stack import REFLECTANCE, SENSORS, Flag, is_raster
@@ -29,8 +31,11 @@ def merge(stacks: list[xr.Dataset]) -> xr.Dataset:
     stacks = sorted(stacks, key=lambda stack: (_product(stack), stack.encoding.get("sources", [])))
     attrs, dated = _shared_attributes(stacks), "time" in stacks[0].dims
     stacks = _with_same_variables([s if dated else s.expand_dims(time=[0]) for s in stacks])
-    merged = _merge_rasters(stacks) if is_raster(stacks[0]) else _merge_sites(stacks)
-    merged = without_repeats(_in_order(merged)) if dated else _undated(merged)
+    if is_raster(stacks[0]):
+        merged = without_repeats(_in_order(_merge_rasters(stacks)))
+    else:
+        merged = _in_order(_merge_sites(stacks))
+    merged = merged if dated else _undated(merged)
     merged.attrs = attrs
     return merged
 
@@ -41,19 +46,22 @@ def without_repeats(stack: xr.Dataset) -> xr.Dataset:
         return stack
     sensors = stack["sensor"].values if "sensor" in stack.coords else ""
     steps = pd.DataFrame({"time": stack["time"].values, "sensor": sensors})
+    if not steps.duplicated().any():
+        return stack
     repeated = steps[steps.duplicated(keep=False)].groupby(["time", "sensor"]).groups.values()
+    layers = [each.variable for each in stack.data_vars.values() if each.dims[:1] == ("time",)]
+
+    def same(one: int, other: int) -> bool:
+        pairs = ((np.asarray(each.data[one]), np.asarray(each.data[other])) for each in layers)
+        return all(np.array_equal(a, b, equal_nan=a.dtype.kind == "f") for a, b in pairs)
+
     copies = [
         step
-        for group in repeated
+        for group in map(list, repeated)
         for n, step in enumerate(group)
-        if any(_same_values(stack, step, earlier) for earlier in group[:n])
+        if any(same(step, earlier) for earlier in group[:n])
     ]
     return stack.isel(time=steps.index.drop(copies).to_numpy()) if copies else stack
-
-
-def _same_values(stack: xr.Dataset, one: int, other: int) -> bool:
-    layers = (each.variable for each in stack.data_vars.values() if "time" in each.dims)
-    return all(layer.isel(time=one).equals(layer.isel(time=other)) for layer in layers)
 
 
 def _product(stack: xr.Dataset) -> str:
@@ -75,7 +83,7 @@ def _shared_attributes(stacks: list[xr.Dataset]) -> dict[str, str]:
     attrs = {
         name: value
         for name, value in stacks[0].attrs.items()
-        if all(np.array_equal(stack.attrs.get(name), value) for stack in stacks)
+        if all(np.array_equal(stack.attrs.get(name, []), value) for stack in stacks)
     }
     if any("geometry" in stack.attrs for stack in stacks) and len(geometries) == 1:
         attrs["geometry"] = geometries.pop()
@@ -83,9 +91,7 @@ def _shared_attributes(stacks: list[xr.Dataset]) -> dict[str, str]:
 
 
 def _with_same_variables(stacks: list[xr.Dataset]) -> list[xr.Dataset]:
-    stacks = [
-        s[[name for name in s if "time" in s[name].dims and s[name].ndim > 1]] for s in stacks
-    ]
+    stacks = [stack[layer_names(stack)] for stack in stacks]
     models = {name: stack[name] for stack in stacks for name in stack.data_vars}
     if not all("sensor" in stack.coords for stack in stacks):
         stacks = [stack.drop_vars("sensor", errors="ignore") for stack in stacks]
@@ -103,7 +109,7 @@ def _with_same_variables(stacks: list[xr.Dataset]) -> list[xr.Dataset]:
 
 def _in_order(stack: xr.Dataset) -> xr.Dataset:
     sensors = stack["sensor"].values if "sensor" in stack.coords else [SENSORS[0]] * stack.time.size
-    order = np.lexsort(([SENSORS.index(name) for name in sensors], stack["time"].values))
+    order = np.lexsort((np.array([SENSORS.index(name) for name in sensors]), stack["time"].values))
     return stack if np.all(np.diff(order) == 1) else stack.isel(time=order)
 
 
@@ -231,4 +237,4 @@ def _padded(
 def _overlay(one: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     """Each pixel comes whole from the first tile that holds anything there."""
     floats = (one[name].notnull() for name in one.data_vars if name not in _BLANKS)
-    return one.where(reduce(np.logical_or, floats), other)
+    return one.where(reduce(operator.or_, floats), other)

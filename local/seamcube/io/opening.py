@@ -115,5 +115,5 @@ def _check_numbers(options: ReadOptions) -> None:
         raise InputError(f"`scale` must be above 0, as 0.0001, not {options.scale}.")
     if (options.lat is None) != (options.lon is None):
         raise InputError("Give both `lat` and `lon` (--lat, --lon), or neither.")
-    if options.lat is not None:
+    if options.lat is not None and options.lon is not None:
         check_positions([options.lat], [options.lon])

@@ -10,7 +10,7 @@ from seamcube.io import limits
 
 UNNAMED = "pixel"  # the one site of a file that gives neither a name nor a position
 SITE_COLUMNS = ("lat", "lon", "igbp")
-_SAME_PLACE_DEGREES = 0.01
+SAME_PLACE_DEGREES = 0.01
 
 
 def place_name(lat: float, lon: float) -> str:
@@ -63,7 +63,7 @@ def site_table(rows: pd.DataFrame) -> pd.DataFrame:
     if "lat" in sites and "lon" in sites:
         place = ["lat", "lon"]
         spread = (rows.groupby("site")[place].max() - sites[place]).max(axis=1)
-        if (spread > _SAME_PLACE_DEGREES).any():
+        if (spread > SAME_PLACE_DEGREES).any():
             raise InputError(
                 f"Site {spread.idxmax()!r} has positions {spread.max():.2f} degrees apart. "
                 "Give each place its own name."

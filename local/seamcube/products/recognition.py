@@ -30,7 +30,7 @@ _COMMON = {*_AMBIGUOUS, *map(fold, (*OWN_BANDS, *OWN_ANGLES))}
 _NASA_NAME = re.compile(r"(?<![A-Z])(M[OYC]D|VNP|VJ[12])\d\d[A-Z]{1,3}\d?H?")
 
 
-def is_numbered(name: object) -> bool:
+def is_numbered(name: str) -> bool:
     """Whether a name is a bare band number, whose meaning depends on the sensor."""
     return bool(_NUMBERED.fullmatch(fold(name)))
 

@@ -1,7 +1,9 @@
 """The form of an entry in the product table."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 from seamcube.model.stack import Flag
@@ -14,7 +16,8 @@ _PREFIXES = re.compile(
 )
 
 
-def fold(name: object) -> str:
+@lru_cache(4096)
+def fold(name: Hashable) -> str:
     """A layer's name without its prefixes, letter case and punctuation."""
     plain = re.sub(r"[\s:]+", "_", str(name).strip().lower())
     return re.sub(r"[\W_]", "", _PREFIXES.sub("", plain))

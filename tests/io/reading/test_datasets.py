@@ -3,12 +3,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from affine import Affine
 from pyproj import CRS
 
 from seamcube.errors import InputError, InputWarning
 from seamcube.io import limits
 from seamcube.io.opening import open_land_cover, open_stack
-from seamcube.model.grid import MODIS_PIXEL, SINUSOIDAL, crs_of, positions, transform_of
+from seamcube.model.grid import (
+    MODIS_PIXEL,
+    SINUSOIDAL,
+    crs_of,
+    grid_coords,
+    positions,
+    transform_of,
+)
 from seamcube.model.stack import Flag
 from tests.io.reading.samples import (
     TRANSFORM,
@@ -116,7 +124,7 @@ def test_files_of_one_layer_or_one_tile_each(tmp_path):
     for name in raw:
         raw[[name]].to_netcdf(tmp_path / f"{name}.nc")
     assert_same(open_stack(str(tmp_path / "*.nc")), open_stack(raw))
-    assert_same(open_stack([raw.isel(x=[2, 3]), raw.isel(x=[0, 1])]).compute(), open_stack(raw))
+    assert_same(open_stack([raw.isel(x=[2, 3]), raw.isel(x=[0, 1])]), open_stack(raw))
 
 
 def test_drivers_of_different_products_keep_their_own_flags():
@@ -280,3 +288,31 @@ def test_land_cover_with_and_without_dates(tmp_path):
         assert_values(open_land_cover(written(tmp_path, text)).land_cover, [4, np.nan])
     with pytest.raises(InputError, match="no classes"):
         open_land_cover(raster())
+
+
+def test_appeears_files_of_two_cell_sizes(tmp_path):
+    fine = raster(shape=(4, 5))[["sur_refl_b01"]]
+    coarse = raster(shape=(2, 2), seed=1).drop_vars(["sur_refl_b01", "sur_refl_b02"])
+    coarse = coarse.assign_coords(grid_coords(SINUSOIDAL, TRANSFORM @ Affine.scale(2), (2, 2)))
+    fine.to_netcdf(tmp_path / "MYD09GA.061_500m_aid0001.nc")
+    coarse.to_netcdf(tmp_path / "MYD09GA.061_1km_aid0001.nc")
+    stack = open_stack(tmp_path)
+    assert_values(stack.red, fine.sur_refl_b01 / 1e4)
+    assert_values(stack.vza[..., :4], np.kron(coarse.SensorZenith.values, np.ones((2, 2))) / 100)
+    assert (stack.flags[..., 4] == Flag.UNUSABLE).all()  # beyond the 1 km layers
+
+
+def test_a_table_turned_into_a_dataset():
+    given = table().set_index(["site", "time"]).to_xarray()
+    assert_same(open_stack(given), open_stack(sites()))
+    with pytest.raises(InputError, match="change with time"):
+        open_stack(given.assign(lat=given.lat + given.time.dt.day))
+
+
+def test_era5_land_as_the_climate_data_store_packs_it(tmp_path):
+    moisture = in_degrees(raster()).sur_refl_b02.rename("swvl1") / 1e4
+    given = moisture.rename(time="valid_time", lat="latitude", lon="longitude").to_dataset()
+    given["time_bnds"] = (("valid_time", "nv"), np.zeros((6, 2)))
+    packing = {"dtype": "int16", "scale_factor": 1e-5, "add_offset": 0.35, "_FillValue": -32767}
+    given.assign_coords(number=0).to_netcdf(tmp_path / "a.nc", encoding={"swvl1": packing})
+    assert_values(open_stack(tmp_path / "a.nc").soil_moisture, moisture)

@@ -231,3 +231,13 @@ def test_lazy_input_stays_lazy_and_a_stack_is_returned_itself():
     assert decoded.red.chunks[0] == (2, 2, 2)
     xr.testing.assert_identical(decoded.compute(), stack)
     xr.testing.assert_identical(raw, before)
+
+
+@pytest.mark.parametrize(
+    ("name", "ours", "fill"),
+    [("sur_refl_b06", "swir16", -2.8672), ("red", "red", 3.2767), ("Lai_500m", "lai", 25.4)],
+)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_fills_that_were_scaled_with_the_values(name, ours, fill, dtype):
+    stack = open_stack(series(**{name: np.array([0.25, fill, fill], dtype)}), masked=True)
+    assert_values(stack[ours], [0.25, nan, nan])

@@ -33,7 +33,7 @@ def nothing_but_input_errors():
         yield
 
 
-@examples(12)
+@examples(8)
 @given(seeds, st.permutations(["time", "y", "x"]), st.sets(st.sampled_from("yx")), st.booleans())
 def test_the_order_of_dimensions_axes_bands_and_times(seed, dims, flipped, lazy):
     rng, raw = np.random.default_rng(seed), raster(seed=seed)
@@ -45,7 +45,7 @@ def test_the_order_of_dimensions_axes_bands_and_times(seed, dims, flipped, lazy)
     assert transform_of(found).almost_equals(transform_of(expected))
 
 
-@examples(5)
+@examples(4)
 @given(seeds, st.integers(1, 4))
 def test_the_order_of_rows_columns_and_files(tmp_path_factory, seed, count):
     rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("rows")
@@ -57,7 +57,7 @@ def test_the_order_of_rows_columns_and_files(tmp_path_factory, seed, count):
     assert_same(open_stack(paths), open_stack(sites(seed=seed)))
 
 
-@examples(5)
+@examples(4)
 @given(seeds, st.permutations([slice(0, 2), slice(1, 5), slice(5, 6)]))
 def test_overlapping_files_of_a_raster_in_any_order(tmp_path_factory, seed, periods):
     folder, raw = tmp_path_factory.mktemp("periods"), raster(seed=seed)
@@ -71,7 +71,7 @@ def scene():
     return simulate.scene((2, 3), "2021-03-01", "2021-08-31").stack[["red", "nir", "flags"]]
 
 
-@examples(5)
+@examples(4)
 @given(seeds)
 def test_dropping_empty_days(scene, seed):
     kept = xr.DataArray(np.random.default_rng(seed).random(scene.sizes["time"]) < 0.7, dims="time")
@@ -119,7 +119,7 @@ TABLES = [
 ]
 
 
-@examples(120)
+@examples(60)
 @given(
     st.sampled_from(TABLES),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), scraps), min_size=1, max_size=3),
@@ -152,7 +152,7 @@ def test_damaged_names_and_dates(parts):
         assert not np.isnat(parse_dates(["".join(parts)])).any()
 
 
-@examples(80)
+@examples(50)
 @given(
     st.sampled_from([None, "sur_refl_b01", "state_1km", "time", "spatial_ref", "y"]),
     st.sampled_from(

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from seamcube.cli import main
+from seamcube.io import describing, limits
 from seamcube.io.opening import open_land_cover, open_stack
 from seamcube.model.grid import positions
 from seamcube.model.stack import REFLECTANCE, Flag
@@ -35,7 +36,10 @@ WHOLE = (
 )
 
 
-def test_every_file_opens_or_is_refused_with_its_true_cause(real_data, capsys):
+def test_every_file_opens_or_is_refused_with_its_true_cause(real_data, capsys, monkeypatch):
+    # Of a whole granule, read only a window.
+    monkeypatch.setattr(limits, "IN_MEMORY_BYTES", 10_000_000)
+    monkeypatch.setattr(describing, "_MOST_CELLS", 500_000)
     folders = {path for pattern in WHOLE for path in real_data.glob(pattern)}
     files = {path for path in real_data.rglob("*") if path.is_file() and path.suffix != ".md"}
     for path in sorted(folders | {each for each in files if not folders & set(each.parents)}):
@@ -89,7 +93,7 @@ def test_terra_and_aqua_pixel(modis):
     stack = open_stack(modis / "qa4ecv-terra-aqua-pixel", lat=51.081, lon=10.45)
     raw = pd.read_csv(modis / "qa4ecv-terra-aqua-pixel" / "MYD09GA_h18v03.csv")
     aqua = stack.isel(time=stack.sensor == "aqua")
-    assert_values(aqua.swir16, raw.sur_refl_b06_1.replace(-28672, np.nan) / 1e4)
+    assert_values(aqua.swir16, raw.sur_refl_b06_1.where(raw.sur_refl_b06_1 >= -100) / 1e4)
     assert (aqua.swir16.isnull() & (aqua.flags == 0)).sum() > 100  # a dead band spoils no other
 
 
@@ -180,7 +184,7 @@ def test_ucl_pixels(modis, name, red):
 
 def test_ucl_composites(modis):
     path = modis / "ucl-brdf-pixels" / "FuentesAndalucia_MOD09A1.txt"
-    stack, raw = open_stack(path), np.loadtxt(path, delimiter=";")
+    stack, raw = open_stack(path), np.unique(np.loadtxt(path, delimiter=";"), axis=0)  # rows repeat
     assert_values(stack.nir, raw[:, 8])
     assert_values(stack.sza, raw[:, 5])
     assert_values((stack.time + stack.day_offset.astype("m8[D]")).dt.dayofyear, raw[:, 2])

@@ -177,7 +177,8 @@ def test_sample_regions(tmp_path, point):
 
 def test_each_landsat_has_its_own_numbering(tmp_path):
     header = "date,SPACECRAFT_ID,SR_B3,SR_B4,SR_B6,SR_B7,QA_PIXEL\n-,-,-,-,-,-,-\n"
-    rows = "13/06/2014,LANDSAT_7,10000,20000,,9000,5440\n01/07/2014,LANDSAT_8,9000,12000,9000,9000,21824\n"
+    rows = "13/06/2014,LANDSAT_7,10000,20000,,9000,5440\n"
+    rows += "01/07/2014,LANDSAT_8,9000,12000,9000,9000,21824\n"
     stack = open_stack(written(tmp_path, header + rows))
     assert stack.sensor.values.tolist() == ["landsat7", "landsat8"]
     assert_values(stack.red, [0.075, 0.13])

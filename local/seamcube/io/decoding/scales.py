@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seamcube.errors import InputError
-from seamcube.io.decoding.blocks import Scaling, is_fill, scaled
+from seamcube.io.decoding.blocks import Scaling, scaled
 from seamcube.io.options import ReadOptions
 from seamcube.model.stack import REFLECTANCE
 from seamcube.products.schema import Layer
@@ -21,8 +21,9 @@ from seamcube.products.table import KERNELS
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "source_nodata", "nodata", "nodatavals")
 _USUAL_FILLS = (-32768, -32767, -28672, -9999, -999, 32767, 65535)
+_SCALED_FILLS = (-2.8672, 3.2767, -0.9999, -327.67)
 _UNITS = {"%": 0.01, "percent": 0.01} | dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi)
-_SAMPLE_SIZE = 20_000
+_SAMPLE_SIZE = 5_000
 _ENOUGH = 20  # values on which to refuse a layer for being too dark
 
 
@@ -50,11 +51,13 @@ def declared_fills(field: Field, options: ReadOptions) -> tuple[float, ...]:
 
 
 def sample_of(field: Field, options: ReadOptions, read: bool) -> NDArray | None:
-    """Some of the layer's values, without fills and zeros. A lazy one is only `read` on request."""
-    fills = (*declared_fills(field, options), *field.layer.fill, *_USUAL_FILLS)
-    data = field.variable.data
-    if isinstance(data, np.ndarray):
-        return _telling(data, fills)
+    """Some distinct values, without fills and zeros. A lazy layer is only `read` on request."""
+    layer, data = field.layer, field.variable.data
+    fills = (*declared_fills(field, options), *layer.fill, *_USUAL_FILLS)
+    # People often scale a layer without masking it first.
+    fills += (*(fill * layer.scale for fill in layer.fill if layer.scale != 1), *_SCALED_FILLS)
+    if not hasattr(data, "numblocks"):
+        return _telling(np.asarray(data), fills)
     count = math.prod(data.numblocks)
     for block in dict.fromkeys((count // 2, count // 5, count - 1) if read else ()):
         values = np.asarray(data.blocks[np.unravel_index(block, data.numblocks)])
@@ -192,15 +195,15 @@ def stated_scale(field: Field) -> tuple[float, float] | None:
 
 def _telling(values: NDArray, fills: tuple[float, ...]) -> NDArray:
     def kept(some: NDArray) -> NDArray:
-        some = some[np.isfinite(some) & (some != 0)]
-        some = some[~is_fill(some, fills)].astype(float)
-        return some[np.abs(some) < 1e9]
+        some = np.unique(some[np.isfinite(some)]).astype(float)
+        some = some[np.abs(some) < 1e9]
+        return some[~np.isclose(some[:, None], (0, *fills), rtol=1e-6, atol=0).any(axis=1)]
 
     step = values.size // _SAMPLE_SIZE | 1
     while math.gcd(step, max(values.size, 1)) > 1:  # so as not to follow one column
         step += 2
     sample = kept(values.flat[::step])
-    return sample if sample.size >= _ENOUGH or step == 1 else kept(values.reshape(-1))
+    return sample if sample.size or step == 1 else kept(values.reshape(-1))
 
 
 def _numbers(attribute: Any) -> list[float]:

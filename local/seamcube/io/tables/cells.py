@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from warnings import catch_warnings, simplefilter
 
+import numpy as np
 import pandas as pd
 
 from seamcube.errors import InputError
@@ -31,7 +32,7 @@ _MARKS = (
 _AS_WINDOWS = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 60  # lines
-_BATCH = 50_000
+_BATCH = 5_000
 # Earth Engine's point, whose commas some tools leave unquoted.
 _BARE_POINT = re.compile(r'(?<!")\{"[^{}\n]{0,80}?"coordinates":\[([-+.\deE]+),([-+.\deE]+)\]\}')
 
@@ -157,7 +158,7 @@ def _frame(rows: Iterator[Row], path: Path, complete: bool, ragged: bool = False
     batches, body = [], _aligned(rows, header, path, complete, ragged)
     while batch := list(islice(body, _BATCH)):
         numbers, cells = zip(*batch, strict=True)
-        batches.append(pd.DataFrame(list(cells), index=list(numbers), dtype="string"))
+        batches.append(pd.DataFrame(np.array(cells, object), list(numbers), dtype="string"))
     if not batches:
         raise InputError("It has no rows below its header. Check how it was made.")
     frame = pd.concat(batches)
@@ -184,7 +185,10 @@ def _aligned(
             short.append((last, len(cells)))
         else:
             ends_empty = ends_empty or not cells[width - 1]
-        yield last, cells[: len(header)] + [""] * (len(header) - len(cells))
+        yield (
+            last,
+            cells if len(cells) == len(header) else (cells + [""] * len(header))[: len(header)],
+        )
     if ragged or not short:
         return
     if short[0][0] == last and not complete:

@@ -1,5 +1,8 @@
 """Cells of text as numbers, with any spelling of missing and either decimal mark."""
 
+import re
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +15,15 @@ MISSING = frozenset(
         *("<na>", "nat", "#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#null!", "#ref!"),
     )
 )
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.ASCII | re.I)
+_PLAIN = re.compile(r"[-\d.,]+", re.ASCII)
+_SPACED = re.compile("[-+]?\\d{1,3}([ '\u2019]\\d{3})+([.,]\\d+)?")
+_OTHER = {".": ",", ",": "."}
+# Numbers in which this mark could stand between thousands.
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?")
+    for mark, other in _OTHER.items()
+}
 
 
 def is_missing(cells: pd.Series) -> pd.Series:
@@ -20,74 +32,68 @@ def is_missing(cells: pd.Series) -> pd.Series:
 
 def parse_numbers(cells: pd.DataFrame, mark: str | None = None) -> pd.DataFrame:
     """Each column as float64. `mark` is the decimal mark of columns that do not show their own."""
-    columns = {name: _tidy(cells[name].drop_duplicates()) for name in cells}
-    marks = {name: _decimal_mark(column) for name, column in columns.items()}
+    distinct = {name: pd.factorize(cells[name].array) for name in cells}
+    texts = {name: list(map(_tidy, unique.tolist())) for name, (_, unique) in distinct.items()}
+    marks = {name: _decimal_mark(each) for name, each in texts.items()}
     shown = set(marks.values()) - {None}
     shared = shown.pop() if len(shown) == 1 else mark
     parsed = {}
-    for name, column in columns.items():
-        numbers = _floats(name, column, marks[name] or shared)
-        parsed[name] = cells[name].map(numbers.set_axis(cells[name][numbers.index]))
-    return pd.DataFrame(parsed, index=cells.index, dtype=float)
+    for name, (codes, _) in distinct.items():
+        values = np.empty(len(texts[name]))
+        for code, text in enumerate(texts[name]):
+            try:
+                values[code] = _number(text, marks[name] or shared)
+            except ValueError as error:
+                line = cells.index[np.argmax(codes == code)]
+                raise InputError(f"Line {line}: {text[:40]!r} in {name} {error}") from None
+        parsed[name] = np.where(np.isfinite(values), values, np.nan)[codes]
+    return pd.DataFrame(parsed, index=cells.index)
 
 
 def usual_mark(cells: pd.DataFrame) -> str | None:
     """The one decimal mark that the first rows of a table show, in any column."""
-    first = pd.Series(cells.head(200).to_numpy().ravel(), dtype="string")
-    decimals = first[first.str.fullmatch(r"-?\d+[.,]\d+")]
-    clear = decimals[~_grouped(decimals, ".") & ~_grouped(decimals, ",")]
-    shown = [mark for mark in ".," if clear.str.contains(mark, regex=False).any()]
-    return shown[0] if len(shown) == 1 else None
+    found = (re.fullmatch(r"-?\d+([.,])\d+", text) for text in set(cells[:200].to_numpy().flat))
+    shown = {each[1] for each in found if each and not _GROUPED[each[1]].fullmatch(each[0])}
+    return shown.pop() if len(shown) == 1 else None
 
 
-def _tidy(cells: pd.Series) -> pd.Series:
-    cells = cells[~is_missing(cells)]
-    if not cells.str.contains("[^-0-9.,]").any():
-        return cells
-    cells = cells.str.normalize("NFKC").str.replace("\u2212", "-").str.lstrip("'")
-    spaced = cells.str.fullmatch("[-+]?\\d{1,3}([ '\u2019]\\d{3})+([.,]\\d+)?")
-    return cells.mask(spaced, cells[spaced].str.replace(r"[^-\d.,]", "", regex=True))
+def _tidy(text: str) -> str:
+    """Without spaces between thousands or typographic signs; empty if it means missing."""
+    if text.lower() in MISSING:
+        return ""
+    if _PLAIN.fullmatch(text):
+        return text
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").lstrip("'")
+    return re.sub(r"[^-\d.,]", "", text) if _SPACED.fullmatch(text) else text
 
 
-def _grouped(cells: pd.Series, mark: str) -> pd.Series:
-    """Whether each cell could use `mark` between thousands."""
-    other = "," if mark == "." else "."
-    return cells.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?")
-
-
-def _decimal_mark(cells: pd.Series) -> str | None:
-    for mark, other in (".,", ",."):
-        marked = cells[cells.str.contains(mark, regex=False)]
-        if marked.empty:
+def _decimal_mark(texts: list[str]) -> str | None:
+    for mark, other in _OTHER.items():
+        marked = [text for text in texts if mark in text]
+        if not marked:
             continue
-        if not _grouped(marked, mark).all():
+        if not all(map(_GROUPED[mark].fullmatch, marked)):
             return mark
         # Beside 872, but never 1872, the cell 2.415 can only be 2415.
-        beside = cells.str.fullmatch(r"[-+]?\d{3}").any() and not cells.str.match(r"-?\d{4}").any()
-        if beside or marked.str.contains("[.,].*[.,]").any():
+        lengths = {
+            len(each) for each in {t.lstrip("+-") for t in texts} - {"999"} if each.isdecimal()
+        }
+        if max(lengths, default=0) == 3 or any(re.search("[.,].*[.,]", each) for each in marked):
             return other
     return None
 
 
-def _floats(name: object, cells: pd.Series, mark: str | None) -> pd.Series:
-    commas = cells.str.contains(",", regex=False)
-    if mark is None and commas.any():
-        raise InputError(
-            f"Line {commas.idxmax()}: {cells[commas].iloc[0]!r} in {name} is ambiguous, since its "
-            "comma could mark decimals or thousands. Save the table without thousands separators, "
-            "or with decimal points."
+def _number(text: str, mark: str | None) -> float:
+    if not text:
+        return np.nan
+    if mark is None and "," in text:
+        raise ValueError(
+            "is ambiguous, since its comma could mark decimals or thousands. Save the table "
+            "without thousands separators, or with decimal points."
         )
-    plain, separator = cells, "." if mark == "," else ","
-    if cells.str.contains(separator, regex=False).any():
-        plain = cells.mask(_grouped(cells, separator), cells.str.replace(separator, ""))
-    plain = plain.str.replace(",", ".") if mark == "," else plain
-    valid = plain.str.fullmatch(
-        r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[iI]nf(inity)?)"
-    )
-    if not valid.all():
-        raise InputError(
-            f"Line {valid.idxmin()}: {cells[~valid].iloc[0][:40]!r} in {name} is no number. "
-            "Correct it, or leave the cell empty."
-        )
-    values = plain.to_numpy(object).astype(float)
-    return pd.Series(np.where(np.isfinite(values), values, np.nan), index=cells.index)
+    if mark and _OTHER[mark] in text and _GROUPED[_OTHER[mark]].fullmatch(text):
+        text = text.replace(_OTHER[mark], "")
+    text = text.replace(",", ".") if mark == "," else text
+    if not _NUMBER.fullmatch(text):
+        raise ValueError("is no number. Correct it, or leave the cell empty.")
+    return float(text)
