@@ -10,13 +10,15 @@ import numpy as np
 from seamcube.errors import InputError
 from seamcube.products.schema import Product
 from seamcube.products.table import PRODUCTS, get_product
-from seamcube_gee.faults import ask
+from seamcube_gee.faults import fetch
 from seamcube_gee.grids import Grid, modis_lattice
-from seamcube_gee.masking import DAY, TIME
+from seamcube_gee.masking import TIME
 from seamcube_gee.regions import Region
 
 _ANGLES_SUFFIX = "_TOA"
 _LATTICES_SEEN = 200
+
+Time = int | ee.Number  # milliseconds since 1970
 
 
 def milliseconds(day: np.datetime64) -> int:
@@ -61,15 +63,13 @@ class Archive:
     def has_scenes(self) -> bool:
         return self.product.pixel_size < 100
 
-    def images(self, first: int, last: int) -> ee.ImageCollection:
-        """The raw images of these times in milliseconds, both included."""
-        images = self._near(self.id).filterDate(first, last + 1)
+    def images(self, start: Time, end: Time) -> ee.ImageCollection:
+        """The raw images from `start` until before `end`, in order."""
+        images = self._near(self.id).filterDate(start, end).sort(TIME)
         if self.angles_id is None:
             return images
-        # A day wider, in case the two levels do not agree on a scene's time.
-        level1 = self._near(self.angles_id).filterDate(first - DAY, last + DAY)
         angles = [layer.ee_name for layer in self.product.layers_of("angle")]
-        return images.linkCollection(level1, angles)
+        return images.linkCollection(self._near(self.angles_id), angles)
 
     def times(self, first: int, last: int) -> np.ndarray:
         """The sorted times of the images from `first` to `last`."""
@@ -77,7 +77,7 @@ class Archive:
         undated = images.filter(ee.Filter.notNull([TIME]).Not()).limit(1)
         dated = images.filterDate(first, last + 1)
         query = ee.List([undated.aggregate_array("system:index"), dated.aggregate_array(TIME)])
-        strays, times = ask(query.getInfo, f"list {self.id}")
+        strays, times = fetch(query, f"list {self.id}")
         if strays:  # a filter by date would drop it without a word
             raise InputError(
                 f"The image {self.id}/{strays[0]} has no {TIME}. Set that property, "
@@ -92,7 +92,7 @@ class Archive:
         band = self.product.layers[0].ee_name
         some = self._near(self.id).filterDate(first, last + 1).toList(_LATTICES_SEEN)
         query = some.map(lambda image: ee.Image(image).select([band]).projection())
-        found = ask(query.getInfo, f"find the grid of {self.id}")
+        found = fetch(query, f"find the grid of {self.id}")
         if any("crs" not in each for each in found):
             raise InputError(f"The CRS of {self.id} has no EPSG code. Use another collection.")
         return Counter(_lattice(**each) for each in found).most_common(1)[0][0]

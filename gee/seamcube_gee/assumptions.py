@@ -5,6 +5,7 @@ it held. Nothing depends on `OPEN_POINTS`, whose probes only report what the ser
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import ee
@@ -50,7 +51,7 @@ def _value(image: ee.Image) -> Any:
     return pixels(image, _tiny_grid())[0, 0].item()[0]
 
 
-def _median(values: Callable[[ee.Image], ee.Image], side: int, reducer: ee.Reducer) -> float:
+def _median(values: Callable[[ee.Image], ee.Image], side: int, reducer: ee.Reducer) -> Any:
     """The median over a square of pixels, of a function of their numbers 0, 1, 2..."""
     lattice = modis_lattice().part(9000, 44000, (side, side))
     place = ee.Image.pixelCoordinates(lattice.projection()).floor()
@@ -129,23 +130,27 @@ def _wkt() -> Any:
     return f"accepted; the point lies at {pixels(ee.Image.pixelLonLat(), grid)[0, 0]}"
 
 
-def _scaling(collection: str, band: str) -> Callable[[], Any]:
-    def probe() -> Any:
-        images = ee.ImageCollection(collection).filterDate(*JUNE)
-        near = images.filterBounds(parse_region(REGION).geometry())
-        return _value(near.select([band]).mosaic())
-
-    return probe
+def _june_value(collection: str, band: str) -> Any:
+    images = ee.ImageCollection(collection).filterDate(*JUNE)
+    near = images.filterBounds(parse_region(REGION).geometry())
+    return pixels(near.select([band]).mosaic(), _tiny_grid())[band].max()  # some may be masked
 
 
-def _last_date(collection: str) -> Callable[[], Any]:
-    def probe() -> Any:
-        near = ee.ImageCollection(collection).filterBounds(parse_region(REGION).geometry())
-        times = near.limit(1, TIME, False).aggregate_array(TIME).getInfo()
-        return np.datetime64(times[0], "ms").astype("datetime64[D]") if times else "no image"
+def _lies_between(low: float, high: float, collection: str | None, band: str) -> bool:
+    return low < _june_value(str(collection), band) < high
 
-    return probe
 
+def _last_date(collection: str | None) -> Any:
+    near = ee.ImageCollection(collection).filterBounds(parse_region(REGION).geometry())
+    times = near.limit(1, TIME, False).aggregate_array(TIME).getInfo()
+    return np.datetime64(times[0], "ms").astype("datetime64[D]") if times else "no image"
+
+
+def _property_after_arithmetic() -> Any:
+    return ee.Image(ee.Image(1).set("kept", "yes")).add(1).get("kept").getInfo()
+
+
+_VIIRS, _HLS = PRODUCTS["VNP09GA"].ee_id, PRODUCTS["HLSS30"].ee_id
 
 RELIED_ON: dict[str, Callable[[], bool]] = {
     "The median of an even count is the mean of the middle two": _even_median,
@@ -153,27 +158,26 @@ RELIED_ON: dict[str, Callable[[], bool]] = {
     "SR-ORG:6974 is the sinusoidal projection of a sphere of 6371007.181 m": _modis_sphere,
     "MODIS pixels have the size and origin that we use": _modis_origin,
     "A partly masked pixel keeps its value": _partly_masked,
+    "VNP09GA's reflectance is already scaled": partial(_lies_between, 0, 2, _VIIRS, "I2"),
+    "VNP09GA's angles are in degrees": partial(_lies_between, 20, 65, _VIIRS, "SolarZenith"),
+    "HLS is already scaled": partial(_lies_between, 0, 2, _HLS, "B8A"),
+    "Landsat's angles are in hundredths of a degree": partial(
+        _lies_between, 2000, 6500, "LANDSAT/LC08/C02/T1_TOA", "SZA"
+    ),
 }
-# These are relied on too, and tried where `check` compares each product with its local decoding.
-SEEN_IN_PRODUCTS = (
-    "VNP09GA and HLS arrive as physical values",
-    "Landsat's angles are in hundredths of a degree",
-)
 OPEN_POINTS: dict[str, Callable[[], Any]] = {
     "matrixSolve on a singular matrix": _singular_solve,
     "A median with the default maxRaw": _default_max_raw,
     "A weighted median": _weighted_median,
     "The integer image 7 divided by 2": lambda: _value(ee.Image(7).divide(ee.Image(2))),
-    "A property after arithmetic": lambda: (
-        ee.Image(ee.Image(1).set("kept", "yes")).add(1).get("kept").getInfo()
-    ),
+    "A property after arithmetic": _property_after_arithmetic,
     "WKT as crsCode": _wkt,
     **{
-        f"A value of {band} in {name}": _scaling(name, band)
+        f"A value of {band} in {name}": partial(_june_value, name, band)
         for name, band in _UNUSED_PRODUCTS.items()
     },
     **{
-        f"The last date of {name}": _last_date(str(PRODUCTS[name].ee_id))
+        f"The last date of {name}": partial(_last_date, PRODUCTS[name].ee_id)
         for name in ("MOD09GA", "MYD09GA", "VNP09GA", "MCD43A1", "MCD12Q1", "LE07")
     },
 }

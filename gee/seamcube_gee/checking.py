@@ -13,7 +13,7 @@ from seamcube.batch.resources import for_each
 from seamcube.errors import InputError, InputWarning
 from seamcube.io.opening import open_stack
 from seamcube.methods.reconstruction import reconstruct
-from seamcube.model.stack import Flag, band_names
+from seamcube.model.stack import ANGLES, Flag, band_names
 from seamcube.prior import layout
 from seamcube.prior.build import build_prior
 from seamcube.products.table import PRODUCTS
@@ -25,7 +25,7 @@ from seamcube_gee.fetching import Fetcher
 from seamcube_gee.grids import modis_lattice
 from seamcube_gee.masking import DAY
 from seamcube_gee.orders import Order, place_order
-from seamcube_gee.priors import plan_prior, slot_medians
+from seamcube_gee.priors import Cell, plan_prior, slot_medians
 from seamcube_gee.pulling import lazy_stack
 from seamcube_gee.series import INDEX_PRODUCTS, Observed
 
@@ -34,7 +34,7 @@ CHECKED_PRODUCTS = (
     *("LT05", "LE07", "LC08", "LC09", "HLSL30", "HLSS30", "ERA5-Land", "SMAP"),
 )
 _JUNE_OF_LANDSAT_5 = ("2010-06-01", "2010-06-30")
-_SUN_ZENITH_IN_JUNE = (20, 65)  # degrees, there, at any of the sensors' hours
+_PRIOR_YEARS = (2021, 2022)
 _TOLERANCE = 1e-4
 _MASKED = -1e9
 _PROBES_AT_ONCE, _REQUESTS_A_PROBE = 6, 4
@@ -50,26 +50,31 @@ def check(*, collections: Ids = None) -> pd.DataFrame:
     that nothing relies on.
     """
     current_login()
-    probes: dict[str, Callable[[], Finding]] = {
-        **{f"HANTS for {name}": partial(_hants, name, collections) for name in INDEX_PRODUCTS},
-        "The prior's medians": partial(_prior, collections),
-        **{f"{name}, decoded": partial(_product, name, collections) for name in CHECKED_PRODUCTS},
-        "A pull in another process": partial(_other_process, collections),
+    probes, found = _probes(collections), {}
+
+    def run(point: str) -> None:
+        found[point] = _tried(probes[point])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # of how little data there is
+        for_each(run, probes, _PROBES_AT_ONCE)
+    rows = [(point, *found[point]) for point in probes]
+    for point, outcome, detail in rows:
+        print(f"{outcome:<7}{point}{': ' * bool(detail)}{detail}")
+    failed = sum(outcome == "FAILED" for outcome, _ in found.values())
+    print(f"{failed} failed: do not use those parts, and report this." if failed else "All held.")
+    return pd.DataFrame(rows, columns=["point", "outcome", "detail"])
+
+
+def _probes(ids: Ids) -> dict[str, Callable[[], Finding]]:
+    return {
+        **{f"HANTS for {name}": partial(_hants, name, ids) for name in INDEX_PRODUCTS},
+        "The prior's medians": partial(_prior, ids),
+        **{f"{name}, decoded": partial(_product, name, ids) for name in CHECKED_PRODUCTS},
+        "A pull on a dask.distributed worker": partial(_other_process, ids),
         **{name: partial(_assumed, probe) for name, probe in assumptions.RELIED_ON.items()},
         **{name: partial(_noted, probe) for name, probe in assumptions.OPEN_POINTS.items()},
     }
-    found: dict[str, Finding] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)  # of how little data there is
-        for_each(lambda name: found.update({name: _tried(probes[name])}), probes, _PROBES_AT_ONCE)
-    table = pd.DataFrame(
-        [(name, *found[name]) for name in probes], columns=["point", "outcome", "detail"]
-    )
-    for row in table.itertuples():
-        print(f"{row.outcome:<7}{row.point}{': ' * bool(row.detail)}{row.detail}")
-    failed = (table["outcome"] == "FAILED").sum()
-    print(f"{failed} failed: do not use those parts, and report this." if failed else "All held.")
-    return table
 
 
 def _tried(probe: Callable[[], Finding]) -> Finding:
@@ -96,7 +101,7 @@ def _lazy(order: Order) -> xr.Dataset:
     return lazy_stack(Fetcher(order, _REQUESTS_A_PROBE))
 
 
-def _pulled(product: Any, region: Any, dates: Any, bands: Any, ids: Ids) -> xr.Dataset:
+def _pulled(product: Any, region: Any, dates: tuple[Any, Any], bands: Any, ids: Ids) -> xr.Dataset:
     return _lazy(place_order(product, region, *dates, bands, ids)).compute()
 
 
@@ -120,12 +125,8 @@ def _product(name: str, ids: Ids) -> Finding:
     stack, series = _lazy(order).compute(), order.series[0]
     assert isinstance(series, Observed)
     step = int(stack[band_names(stack)[0]].count(["y", "x"]).argmax("time"))
-    server, local = stack.isel(time=step), _decoded_locally(order, series, int(series.times[step]))
-    low, high = _SUN_ZENITH_IN_JUNE
-    if "sza" in server and not low < float(server["sza"].mean()) < high:
-        return "FAILED", f"the sun's zenith is {float(server['sza'].mean()):g} degrees in June"
-    names = list(server.data_vars)
-    server, local = server[names].to_array(), local[names].to_array()
+    server = stack.isel(time=step).to_array()
+    local = _decoded_locally(order, series, int(series.times[step]))[list(stack)].to_array()
     if not series.archive.has_scenes:
         return _compared(server, local.mean("time"))
     nearest = _gap(server.values[:, None], local.values).max(0).argmin(0)  # each pixel's scene
@@ -136,7 +137,7 @@ def _decoded_locally(order: Order, series: Observed, time: int) -> xr.Dataset:
     """The raw images of a day, through the readers of files."""
     product, grid = series.archive.product, order.grids[0]
     names = [layer.ee_name for layer in product.layers]
-    images = series.archive.images(time, time + DAY - 1).select(names)
+    images = series.archive.images(time, time + DAY).select(names)
     flat = images.toBands().toDouble().unmask(_MASKED, False)
     table = ask(lambda: assumptions.pixels(flat, grid), f"send raw {product.name}")
     values = np.reshape(
@@ -155,44 +156,37 @@ def _hants(index: str, ids: Ids) -> Finding:
     order = place_order(index, REGION, *JUNE, None, ids)
     inside = order.grids[0].footprint(-0.25)
     composites = _pulled(INDEX_PRODUCTS[index], inside, ("2021-05-01", "2023-07-31"), [index], ids)
-    local = reconstruct(
-        composites[[index, "flags", *{"day_offset"} & set(composites)]],
-        "hants",
-        dates=slice(*JUNE),
-        workers=1,
-    )[index]
+    composites = composites.drop_vars(ANGLES, errors="ignore")
+    local = reconstruct(composites, "hants", dates=slice(*JUNE), workers=1)[index]
     side = round(500 / PRODUCTS[INDEX_PRODUCTS[index][0]].pixel_size)
     return _compared(_lazy(order)[index], local.coarsen(y=side, x=side).mean())
 
 
 def _prior(ids: Ids) -> Finding:
-    plan = plan_prior(REGION, 2021, 2022, ["nir"], ids)
+    plan = plan_prior(REGION, *_PRIOR_YEARS, ["nir"], ids)
     cell, slot = plan.cells[0], layout.SLOT_DAYS.index(161)
     if slot not in plan.dates:
         return "FAILED", "MCD43A1 has no image near 10 June"
-    rows, columns = map(layout.window, cell)
-    window = modis_lattice().part(rows.start, columns.start, (layout.WINDOW_PIXELS,) * 2)
-    inside, days = window.footprint(-0.25), plan.dates[slot][:, 0].astype("datetime64[ms]")
-    brdf = xr.concat(
-        [
-            _pulled("MCD43A1", inside, (day, day), ["nir"], ids)
-            for day in days.astype("datetime64[D]")
-        ],
-        "time",
-    )
-    local = build_prior(brdf, _pulled("MCD12Q1", inside, (2021, 2022), None, ids), workers=1)
-    local = local.isel(
-        cell=np.argmax((local["row"] == cell[0]).values & (local["column"] == cell[1]).values),
-        day_of_year=slot,
-    )
     values, counts = slot_medians(plan, cell, slot)
+    local = _local_prior(cell, plan.dates[slot][:, 0] // DAY, ids).isel(day_of_year=slot)
     if not np.array_equal(counts, local["count"]):
         return (
             "FAILED",
-            f"{counts.sum()} pixels counted on the server, {int(local['count'].sum())} here",
+            f"the server counted {counts.sum()} pixels, not {local['count'].values.sum()}",
         )
     measured = local[list(layout.PARAMETERS)].where(local["count"] > 0)
     return _compared(values, measured.to_array().transpose(..., "variable"))
+
+
+def _local_prior(cell: Cell, days: np.ndarray, ids: Ids) -> xr.Dataset:
+    """One cell's prior, built here from all the pixels of its window."""
+    rows, columns = map(layout.window, cell)
+    window = modis_lattice().part(rows.start, columns.start, (layout.WINDOW_PIXELS,) * 2)
+    inside = window.footprint(-0.25)
+    brdf = [_pulled("MCD43A1", inside, (day, day), ["nir"], ids) for day in days.astype("M8[D]")]
+    cover = _pulled("MCD12Q1", inside, _PRIOR_YEARS, None, ids)
+    prior = build_prior(xr.concat(brdf, "time"), cover, workers=1)
+    return prior.set_index(cell=["row", "column"]).sel(cell=cell)
 
 
 def _other_process(ids: Ids) -> Finding:

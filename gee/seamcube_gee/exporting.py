@@ -4,8 +4,8 @@ import math
 import re
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ from seamcube_gee.connection import current_login
 from seamcube_gee.faults import EarthEngineError, ask, explain
 from seamcube_gee.orders import Order, digest, place_order
 from seamcube_gee.series import Series
-from seamcube_gee.store import workspace
+from seamcube_gee.store import alone
 from seamcube_gee.tasks import Destination, build_task, empty_manifest, parse_destination
 
 _ACTIVE = ("PENDING", "RUNNING", "CANCELLING")
@@ -49,7 +49,7 @@ def export(
     bands: Sequence[str] | None = None,
     collections: Mapping[str, str] | None = None,
 ) -> "Export":
-    """Start the tasks that export what `pull` would fetch. A rerun starts only missing or failed ones.
+    """Export what `pull` would fetch. A rerun starts only the tasks that are missing or failed.
 
     Parameters
     ----------
@@ -67,7 +67,6 @@ def export(
     if order.region.names:
         raise InputError("An export is for an area. Fetch sites with `pull`, which needs no task.")
     with _exclusive(folder):
-        folder.mkdir(parents=True, exist_ok=True)
         plans = [(each, *_planned(folder, order, each, destination)) for each in order.series]
         for _, path, manifest in plans:  # so that what is never submitted shows as missing
             write_manifest(manifest, path)
@@ -126,7 +125,7 @@ class Export:
         current_login()
         for task in (task for path in self._paths() for task in read_manifest(path).tasks):
             if task.state in _ACTIVE:
-                _cancel(task)
+                _about(task, ee.data.cancelOperation, "cancel")
         return self.status()
 
     def _paths(self) -> list[Path]:
@@ -141,10 +140,8 @@ class Export:
         return pd.DataFrame(rows, columns=["task", "start", "end", "state", "error"])
 
 
-@contextmanager
-def _exclusive(folder: Path) -> Iterator[None]:
-    with workspace(Place.of(folder)):
-        yield
+def _exclusive(folder: Path) -> AbstractContextManager[None]:
+    return alone(Place.of(folder / ".seamcube-export.lock"), Place.of(folder))
 
 
 def _planned(
@@ -159,17 +156,22 @@ def _planned(
     _refresh(manifest)
     # The digest keeps apart the files of two regions that share a name and a destination.
     stem = "_".join([_plain(folder.name), series.name, digest(request)[:6]])
-    length = _steps_a_task(order)
-    kept = [task for task in manifest.tasks if not _is_too_large(task)]
-    runs = [
-        half
-        for task in filter(_is_too_large, manifest.tasks)
-        for half in np.array_split(_milliseconds(task), 2)
-    ]
-    listed = np.concatenate([[], *map(_milliseconds, manifest.tasks)])
-    runs += _new_runs(series.times, listed, length)
-    manifest.tasks = sorted(kept + [_new_task(stem, run) for run in runs], key=lambda t: t.times[0])
+    manifest.tasks = _revised(manifest.tasks, series.times, stem, _steps_a_task(order))
     return path, manifest
+
+
+def _revised(
+    tasks: list[ExportTask], times: np.ndarray, stem: str, length: int
+) -> list[ExportTask]:
+    """The tasks with those that were too large halved, and with new ones for the other times."""
+    tasks = [task for task in tasks if not _is_outdated(task, times)]
+    kept, runs = [], _new_runs(times, np.concatenate([[], *map(_milliseconds, tasks)]), length)
+    for task in tasks:
+        if _is_too_large(task):
+            runs += np.array_split(_milliseconds(task), 2)
+        else:
+            kept.append(task)
+    return sorted(kept + [_new_task(stem, run) for run in runs], key=lambda task: task.times[0])
 
 
 def _steps_a_task(order: Order) -> int:
@@ -204,12 +206,17 @@ def _is_too_large(task: ExportTask) -> bool:
     )
 
 
+def _is_outdated(task: ExportTask, times: np.ndarray) -> bool:
+    """Whether it must be submitted anew, and an image has since arrived between its own."""
+    own = _milliseconds(task)
+    between = (times >= own[0]) & (times <= own[-1])
+    return task.state in _TO_SUBMIT and np.isin(own, times).all() and between.sum() > own.size
+
+
 def _submit(task: ExportTask, order: Order, series: Series, destination: Destination) -> None:
     times = _milliseconds(task)
-    if not np.array_equal(
-        times, series.times[(series.times >= times[0]) & (series.times <= times[-1])]
-    ):
-        return  # it is for dates outside this request, and shows as failed until they are asked for
+    if not np.isin(times, series.times).all():
+        return  # it is for dates outside this request, and stays as it is until they are asked for
     started = build_task(task.prefix, times, order, series, destination)
     ask(started.start, f"start the task {task.prefix}")
     task.id, task.state, task.error = started.operation_name, "PENDING", None
@@ -217,24 +224,20 @@ def _submit(task: ExportTask, order: Order, series: Series, destination: Destina
 
 def _refresh(manifest: Manifest) -> None:
     for task in (each for each in manifest.tasks if each.state in _ACTIVE):
-        try:
-            operation = ask(lambda name=task.id: ee.data.getOperation(name), f"find {task.prefix}")
-        except EarthEngineError as error:
-            if "not found" not in error.reason.lower():
-                raise
-            task.state = "FORGOTTEN"  # the service keeps a task's record only for some days
-        else:
-            task.state = operation["metadata"]["state"]
-            failed = task.state == "FAILED"
-            task.error = operation.get("error", {}).get("message", "No reason") if failed else None
+        operation = _about(task, ee.data.getOperation, "look at")
+        task.state = operation["metadata"]["state"] if operation else "FORGOTTEN"
+        if task.state == "FAILED":
+            task.error = operation.get("error", {}).get("message", "No reason was given.")
 
 
-def _cancel(task: ExportTask) -> None:
+def _about(task: ExportTask, request: Callable[[str], Any], verb: str) -> Any:
+    """The reply to a request about a task; None once the service has dropped its record."""
     try:
-        ask(lambda: ee.data.cancelOperation(str(task.id)), f"cancel {task.prefix}")
+        return ask(lambda: request(str(task.id)), f"{verb} the task {task.prefix}")
     except EarthEngineError as error:
-        if "not found" not in error.reason.lower():
-            raise
+        if "not found" in error.reason.lower():
+            return None
+        raise
 
 
 def _failure(task: str, reason: str) -> str:

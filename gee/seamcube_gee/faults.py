@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import ee
 from google.auth.exceptions import GoogleAuthError
@@ -16,6 +16,7 @@ Kind = Literal["passing", "too large", "lasting"]
 FAULTS = (ee.EEException, GoogleAuthError, OSError)
 # The client has by then tried a 429, a 5xx or a broken connection six times in about half a minute.
 _PAUSE_SECONDS = (20, 60)
+_REQUESTS_TO_WIDEN = 50
 
 _SIGN_IN = "Run `earthengine authenticate` once, then try again."
 _PROJECT = (
@@ -69,26 +70,29 @@ def explain(fault: BaseException | str, what: str) -> EarthEngineError:
 
 
 class Gate:
-    """Bounds the requests in flight, and closes a little each time the service says to."""
+    """Bounds the requests in flight. It halves when the service says so, and slowly reopens."""
 
-    def __init__(self, width: int) -> None:
-        self._width, self._inside, self._changed = width, 0, threading.Condition()
+    def __init__(self, widest: int) -> None:
+        self._widest, self._width = widest, float(widest)
+        self._inside, self._changed = 0, threading.Condition()
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
-        return Gate, (self._width,)
+        return Gate, (self._widest,)
 
     def __enter__(self) -> None:
         with self._changed:
-            self._changed.wait_for(lambda: self._inside < self._width)
+            self._changed.wait_for(lambda: self._inside + 1 <= self._width)
             self._inside += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._changed:
             self._inside -= 1
-            self._changed.notify()
+            self._width = min(self._width + 1 / _REQUESTS_TO_WIDEN, self._widest)
+            self._changed.notify_all()
 
     def narrow(self) -> None:
-        self._width = max(self._width // 2, 1)
+        with self._changed:
+            self._width = max(self._width / 2, 1)
 
 
 def ask(request: Callable[[], Result], what: str, gate: Gate | None = None) -> Result:
@@ -104,3 +108,8 @@ def ask(request: Callable[[], Result], what: str, gate: Gate | None = None) -> R
                 raise error from fault
         gate.narrow()
         time.sleep(pauses.pop(0))
+
+
+def fetch(value: ee.ComputedObject, what: str, gate: Gate | None = None) -> Any:
+    """Have the server compute a value."""
+    return ask(value.getInfo, what, gate)

@@ -1,4 +1,4 @@
-"""Pixel grids on a product's own lattice. Masks are only right there: coarser requests read means."""
+"""Pixel grids on a product's own lattice. Coarser ones would mask averaged pixels."""
 
 import math
 from dataclasses import dataclass

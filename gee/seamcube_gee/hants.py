@@ -90,7 +90,7 @@ def _without_outliers(weights: ee.Image, residuals: ee.Image, settings: Settings
     fewest_kept = 2 * len(settings.damping) + 1 + settings.overdeterminedness
     spare = _count(weights).subtract(fewest_kept).max(0).toInt32()
     descending = errors.arrayProject([0]).multiply(-1).arraySort().multiply(-1)
-    limit = descending.arrayGet([0]).multiply(0.5).max(descending.arrayGet(spare))
+    limit = descending.arrayGet(0).multiply(0.5).max(descending.arrayGet(spare))
     return weights.multiply(errors.lte(limit.max(settings.tolerance)))
 
 
@@ -102,12 +102,12 @@ def _phases(settings: Settings) -> np.ndarray:
 
 
 def _count(weights: ee.Image) -> ee.Image:
-    return weights.gt(0).toDouble().arrayReduce(ee.Reducer.sum(), [0]).arrayGet([0, 0])
+    return weights.gt(0).toDouble().arrayReduce(ee.Reducer.sum(), [0]).arrayProject([0]).arrayGet(0)
 
 
 def _dot(vector: ee.Image, numbers: ee.ComputedObject) -> ee.Image:
     products = vector.toDouble().multiply(ee.Image(ee.Array(numbers)))
-    return products.arrayReduce(ee.Reducer.sum(), [0]).arrayGet([0])
+    return products.arrayReduce(ee.Reducer.sum(), [0]).arrayGet(0)
 
 
 def _array(matrix: np.ndarray) -> ee.Image:

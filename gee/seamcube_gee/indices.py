@@ -52,7 +52,7 @@ class Smoothed(Series):
     def _samples(self, first: int, last: int) -> ee.ImageCollection:
         index = self.composites[0].variables[0]
         has_offset = bool(self.composites[0].archive.product.layers_of("day"))
-        span = int(first) * DAY, (int(last) + 1) * DAY - 1
+        span = int(first) * DAY, (int(last) + 1) * DAY
         merged = reduce(ee.ImageCollection.merge, (each.decoded(*span) for each in self.composites))
         samples = merged.map(lambda image: hants.samples(image, index, has_offset, self.settings))
         # One row of no weight, since a window in a gap of the record would have no array at all.

@@ -4,7 +4,6 @@ import base64
 import io
 import math
 import warnings
-from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -30,11 +29,13 @@ _MERCATOR = 3857
 _VIEW_PIXELS = 420
 _PICTURE_PIXELS = 800
 
-Bounds = Sequence[float]  # west, south, east, north
+Bounds = tuple[float, float, float, float]  # west, south, east, north
 
 
 class Map(geemap.core.Map):
     """A geemap map that never logs in by itself, and opens on a region."""
+
+    layers: tuple[ipyleaflet.Layer, ...]
 
     def __init__(self, bounds: Bounds, basemap: bool) -> None:
         west, south, east, north = bounds
@@ -49,7 +50,7 @@ class Map(geemap.core.Map):
             self.layers = ()
 
     def _control_config(self) -> dict[str, list[str]]:
-        """Leaflet's own controls: geemap's toolbar and search fetch fonts and places from the web."""
+        """Leaflet's own controls: geemap's toolbar and search fetch from the web."""
         return {
             "topleft": ["zoom_control"],
             "bottomleft": ["scale_control"],
@@ -59,6 +60,8 @@ class Map(geemap.core.Map):
     def show(self, image: ee.Image, style: dict[str, Any], name: str) -> ipyleaflet.TileLayer:
         """Add a layer, in place of any with this name."""
         label = escape(name)  # Leaflet writes a layer's name into the page as it is
+        if old := self.ee_layers.pop(label, None):
+            self.layers = tuple(each for each in self.layers if each is not old["ee_layer"])
         ask(lambda: self.add_layer(image, style, label), f"draw {name}")
         return self.ee_layers[label]["ee_layer"]
 

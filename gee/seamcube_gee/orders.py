@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -144,7 +145,7 @@ class _NoImages(Exception):
 
 def _product_names(given: str | Sequence[str]) -> dict[str, bool]:
     """Each product's own name, and whether the user named it rather than its group."""
-    names = {}
+    names: dict[str, bool] = {}
     for name in split_names(given) or [""]:
         if name.lower() in GROUPS:
             names |= dict.fromkeys(GROUPS[name.lower()], False)
@@ -168,12 +169,12 @@ def _series(
 ) -> Series:
     archive = Archive.of(INDEX_PRODUCTS.get(name, [name])[0], region, ids)
     if not archive.lived_during(*dates):
-        product = archive.product
+        life = f"{archive.product.start} to {archive.product.end or 'now'}"
         raise _NoImages(
-            f"{product.name} runs from {product.start} to {product.end or 'now'}, so it has nothing "
-            f"from {dates[0]} to {dates[1]}. Choose other dates or another product."
+            f"{archive.product.name} runs from {life}, so it has nothing from {dates[0]} to "
+            f"{dates[1]}. Choose other dates or another product."
         )
-    if archive.has_scenes or archive.product.pixel_size <= 1000:
+    if archive.product.pixel_size <= 1000:
         _require_size(archive, region)
     if name in INDEX_PRODUCTS:
         from seamcube_gee.indices import smoothed  # which loads the local HANTS
@@ -206,17 +207,12 @@ def _require_size(archive: Archive, region: Region) -> None:
 
 
 def _require_alike(series: list[Series]) -> None:
-    first = series[0]
-    for other in series[1:]:
-        if (other.variables, other.attrs, other.pixel_size) != (
-            first.variables,
-            first.attrs,
-            first.pixel_size,
-        ):
-            raise InputError(
-                f"{first.name} and {other.name} differ in their variables or grids, so they make "
-                "no one stack. Ask for each by itself."
-            )
+    layout = attrgetter("variables", "attrs", "pixel_size")
+    if other := next((each for each in series if layout(each) != layout(series[0])), None):
+        raise InputError(
+            f"{series[0].name} and {other.name} differ in their variables or grids, so they make "
+            "no one stack. Ask for each by itself."
+        )
 
 
 def _grids(series: Series, region: Region) -> tuple[Grid, ...]:

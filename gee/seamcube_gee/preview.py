@@ -13,6 +13,7 @@ import matplotlib as mpl
 import numpy as np
 import shapely
 import xarray as xr
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from seamcube.errors import InputError, require_choice
@@ -25,7 +26,7 @@ from seamcube.prior.layout import CELL_PIXELS, CLASSES, PARAMETERS
 from seamcube.products.table import IGBP
 from seamcube_gee.fetching import Fetcher
 from seamcube_gee.grids import Grid, modis_lattice
-from seamcube_gee.maps import PALETTE, Map, overlay
+from seamcube_gee.maps import PALETTE, Bounds, Map, overlay
 from seamcube_gee.masking import DAY, stored_values
 from seamcube_gee.orders import Order, parse_dates, place_order
 from seamcube_gee.pulling import lazy_stack
@@ -49,7 +50,7 @@ def masking(
     if not isinstance(series, Observed) or series.variables[0].name not in REFLECTANCE:
         raise InputError(f"{series.name} has no true colour. Choose a product such as MOD09GA.")
     time, archive, band = int(series.times[0]), series.archive, series.variables[0]
-    scenes = archive.images(time, time + DAY - 1)
+    scenes = archive.images(time, time + DAY)
     raw = scenes.map(lambda image: stored_values(image, archive.product, series.layers)).mosaic()
     masked = series.images(series.times[:1]).first()
     black, white = ((each - band.offset) / band.scale for each in (0, _WHITE))
@@ -147,7 +148,7 @@ def prior(
     shapes = [
         _cell(*each) for each in zip(cells["row"].values, cells["column"].values, strict=True)
     ]
-    view = Map(shapely.total_bounds(shapes).tolist(), basemap)
+    view = Map(shapely.MultiPolygon(shapes).bounds, basemap)
     view.add(_cell_layer(shapes, colours, cells["count"].values > 0))
     view.legend(
         f"{parameter} of {band}, {IGBP[number - 1]}, day {cells['day_of_year'].item()}", limits
@@ -195,23 +196,29 @@ def _days(times: np.ndarray) -> list[str]:
 def _series_widget(
     index: str, point: shapely.Point, dates: tuple[Any, Any], collections: Collections
 ) -> ipywidgets.Widget:
-    def at_point(product: Any, bands: list[str] | None) -> xr.DataArray:
-        order = place_order(product, point, *dates, bands, collections)
-        return lazy_stack(Fetcher(order, None))[index].isel(site=0).compute()
+    def at_point(product: Any, bands: list[str] | None) -> xr.Dataset:
+        stack = lazy_stack(Fetcher(place_order(product, point, *dates, bands, collections), None))
+        return stack[[name for name in (index, "day_offset") if name in stack]].compute()
 
     try:
         curve, composites = at_point(index, None), at_point(INDEX_PRODUCTS[index], [index])
     except InputError as error:  # a notebook hides what a callback raises
         return ipywidgets.HTML(f'<div style="max-width:360px">{escape(str(error))}</div>')
-    figure = Figure(figsize=(4.4, 2.2), layout="constrained")
-    ax = figure.subplots()
-    ax.plot(composites["time"], composites, "o", color="0.4", markersize=3, label="composites")
-    ax.plot(curve["time"], curve, label="HANTS")
-    ax.set(ylabel=index, title=f"{point.y:.4f}, {point.x:.4f}")
-    ax.xaxis.set_major_formatter(mpl.dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.legend(frameon=False, fontsize="small")
+    figure = _series_figure(index, curve.isel(site=0), composites.isel(site=0))
     figure.savefig(file := io.BytesIO(), format="png", dpi=80)
     return ipywidgets.Image(value=file.getvalue(), format="png")
+
+
+def _series_figure(index: str, curve: xr.Dataset, composites: xr.Dataset) -> Figure:
+    true_days = composites["time"] + composites.get("day_offset", 0) * np.timedelta64(1, "D")
+    figure = Figure(figsize=(4.4, 2.2), layout="constrained")
+    ax = figure.subplots()
+    ax.plot(true_days, composites[index], "o", color="0.4", markersize=3, label="composites")
+    ax.plot(curve["time"], curve[index], label="HANTS")
+    ax.set(ylabel=index, title=curve["site"].item())
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.legend(frameon=False, fontsize="small")
+    return figure
 
 
 def _cell(row: int, column: int) -> shapely.Geometry:
@@ -222,7 +229,7 @@ def _cell(row: int, column: int) -> shapely.Geometry:
 
 
 def _cell_layer(shapes: list, colours: np.ndarray, measured: np.ndarray) -> ipyleaflet.GeoJSON:
-    def feature(shape: shapely.Geometry, colour: np.ndarray, own: bool) -> dict[str, Any]:
+    def feature(shape: shapely.Geometry, colour: Any, own: bool) -> dict[str, Any]:
         fill = {"fillColor": mpl.colors.to_hex(colour), "fillOpacity": 0.85 if own else 0.35}
         style = {"color": "white", "weight": 1, **fill}
         return {
@@ -235,7 +242,7 @@ def _cell_layer(shapes: list, colours: np.ndarray, measured: np.ndarray) -> ipyl
     return ipyleaflet.GeoJSON(data={"type": "FeatureCollection", "features": features})
 
 
-def _bounds(dataset: xr.Dataset) -> tuple[float, ...]:
+def _bounds(dataset: xr.Dataset) -> Bounds:
     shape = dataset.sizes["y"], dataset.sizes["x"]
     crs = grid.crs_of(dataset)
     assert crs is not None  # `open_stack` refuses a raster without one

@@ -28,7 +28,7 @@ from seamcube.prior.lookup import nearest_years
 from seamcube.progress import progress
 from seamcube_gee.archive import Archive, milliseconds, parse_collections
 from seamcube_gee.connection import current_login
-from seamcube_gee.faults import EarthEngineError, Gate, ask
+from seamcube_gee.faults import EarthEngineError, Gate, fetch
 from seamcube_gee.fetching import request_limit
 from seamcube_gee.grids import MODIS_CRS, modis_lattice
 from seamcube_gee.masking import stored_values
@@ -62,7 +62,7 @@ class PriorPlan:
         # Beyond `maxRaw` inputs a median comes from a histogram.
         median = ee.Reducer.median(maxRaw=WINDOW_PIXELS**2).unweighted()
         reducer = median.combine(ee.Reducer.count(), sharedInputs=True).repeat(3).group(3, "class")
-        grid = {"crs": MODIS_CRS, "crsTransform": list(modis_lattice().transform)}
+        grid: dict[str, Any] = {"crs": MODIS_CRS, "crsTransform": list(modis_lattice().transform)}
 
         def on_date(pair: ee.ComputedObject) -> ee.List:
             brdf, cover = (
@@ -117,10 +117,8 @@ def build_prior(
     plan = plan_prior(region, start, end, bands, collections)
     with workspace(Place.of(output)) as parts:
         values, counts = _all_medians(plan, parts, workers)
-        years = np.concatenate(list(plan.dates.values()))[:, 0].astype("datetime64[ms]")
-        first, last = (each.item().year for each in (years.min(), years.max()))
-        attrs = {"source": "Earth Engine", "first_year": first, "last_year": last}
-        prior = layout.make_prior(*zip(*plan.cells, strict=True), values, counts, plan.bands, attrs)
+        rows, columns = np.transpose(plan.cells)
+        prior = layout.make_prior(rows, columns, values, counts, plan.bands, _provenance(plan))
         save_prior(prior, output, overwrite)
     with open_prior(output) as saved:
         return saved.load()
@@ -134,7 +132,7 @@ def plan_prior(
     collections: Mapping[str, str] | None = None,
 ) -> PriorPlan:
     region, (first, last) = parse_region(region), parse_dates(start, end)
-    names, cells = split_names(bands) or REFLECTANCE, _cells(region)
+    names, cells = split_names(bands) or REFLECTANCE, prior_cells(region)
     for name in names:
         require_choice("band", name, REFLECTANCE)
     current_login()
@@ -172,6 +170,12 @@ def slot_medians(plan: PriorPlan, cell: Cell, slot: int, gate: Gate | None = Non
     return values, counts
 
 
+def _provenance(plan: PriorPlan) -> dict[str, Any]:
+    times = np.concatenate(list(plan.dates.values()))[:, 0].astype("datetime64[ms]")
+    first, last = (each.item().year for each in (times.min(), times.max()))
+    return {"source": "Earth Engine", "first_year": first, "last_year": last}
+
+
 def _ask_in_parts(
     plan: PriorPlan, cell: Cell, dates: np.ndarray, what: str, gate: Gate | None
 ) -> list[Any]:
@@ -179,7 +183,7 @@ def _ask_in_parts(
     scales = _TILE_SCALES if len(dates) == 1 else _TILE_SCALES[:1]
     for scale in scales:
         try:
-            return ask(plan.query(cell, dates, scale).getInfo, what, gate) or []
+            return fetch(plan.query(cell, dates, scale), what, gate)
         except EarthEngineError as error:
             if not error.may_pass_in_parts or scale == _TILE_SCALES[-1]:
                 raise
@@ -221,17 +225,17 @@ def _image_at(archive: Archive, time: ee.ComputedObject) -> ee.Image:
     return ee.ImageCollection(archive.id).filterDate(ee.Date(time)).first()
 
 
-def _cells(region: Region) -> tuple[Cell, ...]:
+def prior_cells(region: Region) -> tuple[Cell, ...]:
     """The cells that serve the sites, or the rectangle of pixels around the area."""
     lattice = modis_lattice()
     grids = lattice.at_sites(region) if region.names else [lattice.around(region)]
     cells: set[Cell] = set()
     for grid in grids:
-        spans = [
+        rows, columns = [
             range(first // CELL_PIXELS, (first + size - 1) // CELL_PIXELS + 1)
             for first, size in zip(grid.corner_in(lattice), grid.shape, strict=True)
         ]
-        cells.update(product(*spans))
+        cells.update(product(rows, columns))
     if len(cells) > MOST_CELLS:
         raise InputError(
             f"The region is too large for one prior: {len(cells):,} cells of 50 km, "

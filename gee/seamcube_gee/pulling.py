@@ -15,6 +15,8 @@ from seamcube.batch.report import size_text
 from seamcube.errors import InputError
 from seamcube.io.opening import open_stack
 from seamcube.io.place import Place
+from seamcube.model.cube import band_attributes
+from seamcube.model.stack import ANGLES
 from seamcube_gee.fetching import Fetcher, dtype_of, request_limit
 from seamcube_gee.masking import Stored
 from seamcube_gee.orders import Order, digest, place_order
@@ -91,7 +93,8 @@ def lazy_stack(fetcher: Fetcher) -> xr.Dataset:
             name=f"earth-engine-{variable.name}-{token}",
             meta=np.empty((0,) * len(chunks), dtype_of(variable)),
         )
-        return xr.Variable(order.dims, array)
+        attrs = {"units": "degree"} if variable.name in ANGLES else band_attributes(variable.name)
+        return xr.Variable(order.dims, array, attrs)
 
     return order.frame().assign({each.name: lazy(each) for each in order.variables})
 

@@ -20,7 +20,7 @@ from seamcube.io.sites import site_table
 from seamcube.io.tables import cells
 from seamcube.io.tables.columns import LABELS, row_places
 from seamcube.products.schema import fold
-from seamcube_gee.faults import ask
+from seamcube_gee.faults import fetch
 
 _FORMS = (
     "Give a box as west, south, east, north in degrees, a GeoJSON file, a shapely or ee geometry, "
@@ -66,7 +66,7 @@ def parse_region(given: Any) -> Region:
 
 def _parse(given: Any) -> Region:
     if isinstance(given, ee.Feature | ee.FeatureCollection | ee.Geometry):
-        return _from_geojson(ask(given.getInfo, "read the region"))
+        return _from_geojson(fetch(given, "read the region"))
     if isinstance(given, str | PathLike):
         return _from_text(str(given))
     if getattr(given, "crs", None) is not None and hasattr(given, "to_crs"):  # GeoPandas

@@ -1,7 +1,7 @@
 """From a region and dates to a finished cube, with every input kept on the way."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -19,10 +19,13 @@ from seamcube.io.place import Place
 from seamcube.methods import DEFAULT_METHOD, find_method
 from seamcube.methods.reconstruction import reconstruction_job
 from seamcube.options import build_options
+from seamcube.products.table import PRODUCTS
+from seamcube_gee.archive import parse_collections
 from seamcube_gee.orders import Order, digest, parse_dates, place_order
-from seamcube_gee.priors import build_prior, plan_prior
+from seamcube_gee.priors import build_prior, prior_cells
 from seamcube_gee.pulling import pull_order
 from seamcube_gee.regions import Region, parse_region
+from seamcube_gee.store import stored_days
 
 _YEAR_DAYS = 366
 _LEAST_MARGIN_DAYS = 30
@@ -91,47 +94,49 @@ class _Inputs:
     collections: Mapping[str, str] | None
     overwrite: bool
 
-    def order(self, product: str | Sequence[str]) -> Order:
-        return place_order(product, self.region, *self.dates, collections=self.collections)
+    def order(self, product: str | Sequence[str], name: str) -> Order:
+        """It takes in the days that are kept already, whose margins may have been wider."""
+        days = [*self.dates, *([] if self.overwrite else stored_days(Place.of(self._store(name))))]
+        return place_order(product, self.region, min(days), max(days), None, self.collections)
 
     def keep(self, order: Order, name: str) -> Path:
-        path = self.folder / f"{name}.zarr"
-        pull_order(order, path, None, self.overwrite)
-        return path
+        pull_order(order, self._store(name), None, self.overwrite)
+        return self._store(name)
 
     def job(self, product: Any, method: str, options: dict[str, Any], dates: slice | None) -> Job:
-        stack = self.keep(self.order(product), "stack")
-        needed = {
-            name: fetch
-            for name, fetch in self._needs(method, options).items()
-            if name not in options
-        }
-        fetched = {name: fetch() for name, fetch in needed.items()}
-        return reconstruction_job(stack, method, dates=dates, **fetched, **options)
+        stack = self._pull(product, "stack")
+        needs = self._needs(method, options)
+        fetched = {name: fetch() for name, fetch in needs.items() if options.get(name) is None}
+        return reconstruction_job(stack, method, dates=dates, **options | fetched)
 
-    def _needs(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
-        """How to fetch each further input of the method. Bayes does well without a prior."""
-        takes, needs = find_method(method).takes, {}
+    def _needs(self, method: str, options: dict[str, Any]) -> dict[str, Callable[[], Any]]:
+        """How to fetch each further input. A prior is slow to build, so only sdc500 gets one."""
+        takes = find_method(method).takes
+        needs: dict[str, Callable[[], Any]] = {}
         if "prior" in takes and (method == "sdc500" or options.get("prior") is not None):
             needs |= {"prior": self._prior, "land_cover": self._land_cover}
-        if method in ("rtlsr_mp", "cascade"):
-            index = _method_options(method, options).index
+        if index := getattr(_method_options(method, options), "index", None):
             needs["drivers"] = lambda: [self._pull(index, index), self._pull("ERA5-Land", "soil")]
         if "brdf" in takes:
             needs["brdf"] = lambda: self._pull("MCD43A1", "brdf")
         return needs
 
-    def _pull(self, product: str, name: str) -> Path:
-        return self.keep(self.order(product), name)
+    def _store(self, name: str) -> Path:
+        return self.folder / f"{name}.zarr"
+
+    def _pull(self, product: str | Sequence[str], name: str) -> Path:
+        return self.keep(self.order(product, name), name)
 
     def _land_cover(self) -> Path:
         """All years so far, since the latest map is a year or two old."""
-        dates = np.datetime64("2001-01-01"), max(self.dates[1], np.datetime64("2001-01-01"))
-        return replace(self, dates=dates)._pull("MCD12Q1", "land-cover")
+        first = np.datetime64(PRODUCTS["MCD12Q1"].start)
+        return replace(self, dates=(first, max(self.dates[1], first)))._pull(
+            "MCD12Q1", "land-cover"
+        )
 
     def _prior(self) -> Path:
-        plan = plan_prior(self.region, 2000, 2021, collections=self.collections)
-        path = self.folder / f"prior_{digest([plan.cells, plan.brdf.id, plan.cover.id])[:6]}.nc"
+        ids = sorted(parse_collections(self.collections).items())
+        path = self.folder / f"prior_{digest([prior_cells(self.region), ids])[:6]}.nc"
         if not path.exists():
             build_prior(self.region, path, collections=self.collections)
         return path
@@ -147,7 +152,7 @@ def _fusion_job(
 ) -> Job:
     from seamcube.fusion.chain import fusion_job
 
-    landsat = inputs.order("landsat")
+    landsat = inputs.order("landsat", "landsat")
     around = replace(inputs, region=landsat.grids[0].footprint(_COARSE_MARGIN_PIXELS))
     fine, coarse = inputs.keep(landsat, "landsat"), inputs.folder / "cube-500m.zarr"
     run_job(around.job(product, method, options, None), coarse, **running)

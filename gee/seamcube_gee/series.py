@@ -13,7 +13,7 @@ from seamcube.errors import InputError, require_choice
 from seamcube.io.packing import scale_of
 from seamcube.model.stack import Flag
 from seamcube.products.schema import Layer, Product
-from seamcube_gee.archive import Archive, milliseconds
+from seamcube_gee.archive import Archive, Time, milliseconds
 from seamcube_gee.grids import Grid
 from seamcube_gee.masking import DAY, TIME, Stored, decoded, lacks, variables
 
@@ -71,10 +71,10 @@ class Observed(Series):
         if _is_merged(self.archive):
             best = partial(_best_scene, [layer.name for layer in self.layers])
             return self._by_day(times, best if self.archive.has_scenes else ee.ImageCollection.mean)
-        return self.decoded(int(times[0]), int(times[-1])).sort(TIME)
+        return self.decoded(int(times[0]), int(times[-1]) + 1)
 
-    def decoded(self, first: int, last: int) -> ee.ImageCollection:
-        images = self.archive.images(first, last)
+    def decoded(self, start: Time, end: Time) -> ee.ImageCollection:
+        images = self.archive.images(start, end)
         return images.map(lambda image: decoded(image, self.archive.product, self.layers))
 
     def lattice(self) -> Grid:
@@ -98,17 +98,12 @@ class Observed(Series):
     def _by_day(
         self, times: np.ndarray, merge: Callable[[ee.ImageCollection], ee.Image]
     ) -> ee.ImageCollection:
-        ends = times + DAY
-        images = self.decoded(int(times[0]), int(ends[-1]) - 1)
-        names = [each.name for each in self.variables]
+        def one_day(time: ee.ComputedObject) -> ee.Image:
+            start = ee.Number(time)
+            merged = merge(self.decoded(start, start.add(DAY)))
+            return ee.Image(merged.select([each.name for each in self.variables]).set(TIME, start))
 
-        def one_day(span: ee.ComputedObject) -> ee.Image:
-            first, end = (ee.Number(ee.List(span).get(position)) for position in (0, 1))
-            merged = merge(images.filterDate(first, end)).select(names)
-            return ee.Image(merged.set(TIME, first))
-
-        spans = np.column_stack([times, ends]).tolist()
-        return ee.ImageCollection.fromImages(ee.List(spans).map(one_day))
+        return ee.ImageCollection.fromImages(ee.List(times.tolist()).map(one_day))
 
 
 def observed(

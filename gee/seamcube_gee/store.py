@@ -21,7 +21,7 @@ from seamcube.io.packing import encoded
 from seamcube.io.place import Place
 from seamcube.io.saved import zarr_store
 from seamcube.io.staging import check_place, writing
-from seamcube.model.stack import STACK_FORMAT_VERSION
+from seamcube.model.stack import STACK_FORMAT_VERSION, space_dims
 from seamcube.progress import progress
 from seamcube_gee.fetching import Fetcher, Window
 from seamcube_gee.orders import Order
@@ -30,49 +30,72 @@ _RECORD = "seamcube_pull"
 
 
 @contextmanager
-def workspace(output: Place) -> Iterator[Place]:
-    """A folder for the finished parts of `output`, which no other run may use meanwhile."""
-    folder, lock = Place(f"{output}.partial"), Place(f"{output}.lock")
+def alone(lock: Place, output: Place) -> Iterator[None]:
+    """Keep other runs from writing `output`, and leave no lock file behind."""
     with writing(output, "repeat the command to finish"), locked(lock, output):
         try:
-            yield folder
-            folder.remove()
+            yield
         finally:
-            if lock.is_local:
-                with suppress(OSError):  # Windows keeps a held file
-                    lock.remove()
+            with suppress(OSError):  # Windows keeps a file that is held
+                lock.remove()
+
+
+@contextmanager
+def workspace(output: Place) -> Iterator[Place]:
+    """A folder for the finished parts of `output`, which goes once the block has succeeded."""
+    folder = Place(f"{output}.gee.partial")
+    with alone(Place(f"{output}.lock"), output):
+        yield folder
+        folder.remove()
 
 
 def fill_store(place: Place, stack: xr.Dataset, fetcher: Fetcher, overwrite: bool) -> None:
     """Fetch what the store lacks of `stack`, which is the fetcher's lazy one."""
     order, length = fetcher.order, fetcher.chunks[0]
-    blocks = [order.content(slice(at, at + length)) for at in range(0, order.shape[0], length)]
+    blocks = {at: order.content(slice(at, at + length)) for at in range(0, order.shape[0], length)}
     with workspace(place) as marks:
         earlier = _earlier_record(place, order, overwrite)
-        if earlier is not None and earlier["blocks"] == blocks and earlier["finished"]:
+        if earlier and earlier["finished"] and earlier["blocks"] == list(blocks.values()):
             return
-        if earlier is None:
-            place.remove()
-            marks.remove()
-        whole = [name for name in blocks if earlier and name in earlier["blocks"]]
-        stack = stack.assign_attrs(_attributes(order, whole)).assign_attrs({UNFINISHED: 1})
-        _lay_out(place, stack, fetcher.chunks, marks / "layout.zarr")
-        named = {_mark(blocks[tile[0].start // length], tile): tile for tile in fetcher.tiles()}
-        done = set(marks.files())
-        missing = {
-            mark: tile
-            for mark, tile in named.items()
-            if mark not in done and mark.split("-")[0] not in whole
-        }
+        if not earlier:
+            _discard(place, marks)
+        whole = [name for name in blocks.values() if name in earlier.get("blocks", ())]
+        unfinished = stack.assign_attrs(_attributes(order, whole) | {UNFINISHED: 1})
+        _lay_out(place, unfinished, fetcher.chunks, marks / "layout.zarr")
         try:
-            _fetch_tiles(place, fetcher, missing, marks)
+            _fetch_tiles(place, fetcher, _missing_tiles(fetcher, blocks, whole, marks), marks)
         except BaseException:
-            if earlier is None and not marks.files():  # nothing worth resuming
-                place.remove()
-                marks.remove()
+            if not (earlier or marks.files()):  # nothing worth resuming
+                _discard(place, marks)
             raise
-        finished = {key: value for key, value in stack.attrs.items() if key != UNFINISHED}
-        zarr_store.set_attributes(place, finished | _attributes(order, blocks))
+        zarr_store.set_attributes(place, stack.attrs | _attributes(order, list(blocks.values())))
+
+
+def stored_days(place: Place) -> np.ndarray:
+    """The days of the pull that is kept there, finished or not; none if there is no such pull."""
+    stored = _stored(place)
+    return np.asarray(stored["time"] if _RECORD in stored.attrs else [], "datetime64[D]")
+
+
+def _stored(place: Place) -> xr.Dataset:
+    return zarr_store.read(place) if (place / ".zmetadata").exists() else xr.Dataset()
+
+
+def _discard(place: Place, marks: Place) -> None:
+    marks.remove()
+    place.remove()
+
+
+def _missing_tiles(
+    fetcher: Fetcher, blocks: dict[int, str], whole: list[str], marks: Place
+) -> dict[str, Window]:
+    """The tiles still to fetch, by the names of their marks."""
+    wanted = (tile for tile in fetcher.tiles() if blocks[tile[0].start] not in whole)
+    named = {_mark(blocks[tile[0].start], tile): tile for tile in wanted}
+    done = set(marks.files())
+    for stale in done - set(named):  # its tile is about to hold other days
+        (marks / stale).remove()
+    return {mark: tile for mark, tile in named.items() if mark not in done}
 
 
 def _fetch_tiles(place: Place, fetcher: Fetcher, tiles: dict[str, Window], marks: Place) -> None:
@@ -103,12 +126,12 @@ def _attributes(order: Order, blocks: list[str]) -> dict[str, Any]:
     }
 
 
-def _earlier_record(place: Place, order: Order, overwrite: bool) -> dict[str, Any] | None:
-    """The record of a store that this order continues; None if there is none, or it is to go."""
-    stored = zarr_store.read(place) if (place / ".zmetadata").exists() else xr.Dataset()
+def _earlier_record(place: Place, order: Order, overwrite: bool) -> dict[str, Any]:
+    """The record of a store that this order continues; empty if there is none, or it is to go."""
+    stored = _stored(place)
     if _RECORD not in stored.attrs:
         check_place(place, overwrite)
-        return None
+        return {}
     record = json.loads(stored.attrs[_RECORD]) | {"finished": UNFINISHED not in stored.attrs}
     difference = _difference(stored, record, order)
     if difference and not overwrite:
@@ -116,7 +139,7 @@ def _earlier_record(place: Place, order: Order, overwrite: bool) -> dict[str, An
             f"{place} holds a pull with {difference}. "
             "Choose another name, or pass overwrite=True (--overwrite)."
         )
-    return None if difference else record
+    return {} if difference else record
 
 
 def _difference(stored: xr.Dataset, record: dict[str, Any], order: Order) -> str | None:
@@ -133,7 +156,7 @@ def _difference(stored: xr.Dataset, record: dict[str, Any], order: Order) -> str
 
 def _lay_out(place: Place, stack: xr.Dataset, chunks: tuple[int, ...], scratch: Place) -> None:
     """Write the store's metadata and coordinates, over any that it has, and keep its tiles."""
-    sizes = dict(zip(next(iter(stack.values())).dims, chunks, strict=True))
+    sizes = dict(zip(("time", *space_dims(stack)), chunks, strict=True))
     zarr_store.write(encoded(stack, packed=False), scratch, sizes, values=False)
     # The root's files go first, since they mark the store as unfinished.
     for name in sorted(scratch.files(), key=lambda name: "/" in name):

@@ -1,4 +1,4 @@
-"""One export task: its image as 16-bit integers, its destination, and how a manifest describes it."""
+"""One export task: its image as 16-bit integers, its destination, and its manifest."""
 
 import math
 import re
@@ -64,7 +64,7 @@ def build_task(
     days = np.datetime_as_string(times.astype("datetime64[ms]"), "D")
     bands = [f"{each.name}_{day.replace('-', '')}" for day in days for each in series.variables]
     image = _integers(series, times).rename(bands)
-    common = {
+    common: dict[str, Any] = {
         "description": name,
         "crs": grid.crs,
         "crsTransform": list(grid.transform),

@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 
 from seamcube_gee import assumptions, check, checking
 from tests.gee import world
-from tests.standin import reducers
+from tests.standin import images, reducers
 
 CELLS = world.modis_lattice().around(world.parse_region(assumptions.REGION))
 
@@ -36,11 +37,31 @@ def test_a_service_that_takes_the_lower_middle_value_fails_its_point(standin, mo
 
 
 @pytest.mark.parametrize(
-    ("name", "layer", "factor"),
-    [("HLSS30", "B4", 1e4), ("VNP09GA", "SolarZenith", 100), ("LC08", "SZA", 0.01)],
+    ("name", "layer", "factor", "point"),
+    [
+        ("HLSS30", "B8A", 1e4, "HLS is already scaled"),
+        ("VNP09GA", "SolarZenith", 100, "VNP09GA's angles are in degrees"),
+        ("LC08", "SZA", 0.01, "Landsat's angles are in hundredths of a degree"),
+    ],
 )
-def test_other_units_than_assumed_fail_the_product(standin, name, layer, factor):
+def test_other_units_than_assumed_fail_their_point(standin, name, layer, factor, point):
     raw = world.raw(name, world.native(name, CELLS), ["2022-06-10"])
     raw[layer] = (raw[layer] * factor).astype(raw[layer].dtype)
     world.add(standin, name, raw)
-    assert checking._tried(lambda: checking._product(name, None))[0] == "FAILED"
+    assert not assumptions.RELIED_ON[point]()
+
+
+def test_a_server_that_computes_otherwise_fails_and_errors_are_findings(standin, monkeypatch):
+    world.simulated(standin, "MCD43A4", CELLS, ["2022-06-10"])
+    monkeypatch.setitem(
+        standin.evaluator.operations,
+        "Image.updateMask",
+        lambda image, mask: images.bandwise(image, np.negative),
+    )
+    points = ("MCD43A4, decoded", "LC08, decoded")
+    probes = {point: checking._probes(None)[point] for point in points}
+    monkeypatch.setattr(checking, "_probes", lambda ids: probes)
+    findings = check()
+    assert findings["outcome"].tolist() == ["FAILED", "FAILED"]
+    assert "largest difference" in findings["detail"][0]
+    assert "not found" in findings["detail"][1]

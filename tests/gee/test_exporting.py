@@ -137,9 +137,17 @@ def test_cancelled_and_forgotten_tasks_are_submitted_again(standin, terra, tmp_p
     assert len(descriptions(standin)) == 6
 
 
+def test_an_image_that_arrived_late_joins_a_task_that_is_submitted_again(standin, tmp_path):
+    world.simulated(standin, "MCD43A4", CELLS, DAYS[::2])
+    export("MCD43A4", REGION, *DATES, tmp_path / "out").cancel()
+    world.simulated(standin, "MCD43A4", CELLS, DAYS[1:2], seed=1)
+    assert len(export("MCD43A4", REGION, *DATES, tmp_path / "out").wait()) == 1
+    world.assert_same_stack(downloaded(standin, tmp_path / "out"), pull("MCD43A4", REGION, *DATES))
+
+
 def test_a_full_queue_keeps_what_was_submitted(standin, terra, tmp_path):
     standin.queue_length = 2
-    with pytest.raises(EarthEngineError, match="Too many tasks.*Wait for tasks"):
+    with pytest.raises(EarthEngineError, match=r"Too many tasks.*Wait for tasks"):
         export("MOD09GA", REGION, *DATES, tmp_path / "out")
     assert Export(tmp_path / "out").status()["state"].tolist() == [
         "RUNNING",

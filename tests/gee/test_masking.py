@@ -12,7 +12,10 @@ from seamcube_gee import pull
 from tests.gee import world
 
 CELLS, REGION = world.area(4, 5)
-SERVED = [name for name, each in PRODUCTS.items() if each.ee_id and each.pixel_size <= 1000]
+SERVED = [
+    *("MOD09GA", "MYD09A1", "MYD13Q1", "MOD13A2", "MCD15A3H", "MCD12Q1", "MCD43A1", "MCD43A4"),
+    *("VNP09GA", "LT05", "LE07", "LC09", "HLSL30", "HLSS30"),
+]
 
 
 def pull_all(name, raw, **options):
@@ -26,9 +29,8 @@ def pull_all(name, raw, **options):
 def test_server_and_readers_decode_any_stored_values_alike(standin, name):
     year = 1990 if PRODUCTS[name].end else 2023
     times = [f"{year}-01-01"] if name == "MCD12Q1" else [f"{year}-06-10", f"{year}-12-27"]
-    raw = world.simulated(
-        standin, name, world.area(*(2, 2) if "L" in name[:2] else (20, 20))[0], times
-    )
+    side = 1 if PRODUCTS[name].pixel_size < 100 else 20
+    raw = world.simulated(standin, name, world.area(side, side)[0], times)
     local = seamcube.open_stack(raw, name)
     found = pull_all(name, raw)
     if PRODUCTS[name].ee_scaled:  # float32 holds a scaled value less exactly than an integer

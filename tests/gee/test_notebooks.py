@@ -1,5 +1,6 @@
 """The notebooks that need an account, and a preview in a browser, run against the stand-in."""
 
+import os
 import shutil
 import socket
 import subprocess
@@ -68,10 +69,16 @@ def test_the_notebooks_run(standin, preamble, tmp_path):
 def served(notebook, folder):
     """The notebook as a live page, whose JavaScript comes from the installed packages."""
     nbformat.write(notebook, folder / "page.ipynb")
+    # Voila's own page links an icon font on the web, which the maps do not use.
+    template = Path("voila/templates/lab/index.html.j2")
+    lines = Path(sys.prefix, "share/jupyter", template).read_text().splitlines()
+    (folder / template).parent.mkdir(parents=True)
+    (folder / template).write_text("\n".join(each for each in lines if "fontawesome" not in each))
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     command = [sys.executable, "-m", "voila", "page.ipynb", "--no-browser", f"--port={port}"]
-    with subprocess.Popen([*command, "--Voila.ip=127.0.0.1"], cwd=folder) as server:
+    env = os.environ | {"JUPYTER_PATH": str(folder)}
+    with subprocess.Popen([*command, "--Voila.ip=127.0.0.1"], cwd=folder, env=env) as server:
         try:
             while server.poll() is None and not is_listening(port):
                 time.sleep(0.3)
@@ -87,11 +94,11 @@ def is_listening(port):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on PATH")
 def test_previews_in_a_browser(standin, preamble, tmp_path):
-    scene = world.landscape(standin, "2021-03-01", "2021-09-30", shape=(24, 24))
+    scene = world.landscape(standin, "2021-04-02", "2021-07-31", shape=(24, 24))
     box = tuple(world.grid_of(scene.stack).part(4, 4, (16, 16)).footprint().shape.bounds)
     calls = (
         f'masking("MOD09GA", {box}, "2021-06-13"',
-        f'hants("ndvi", {box}, "2021-03-01", "2021-09-30"',
+        f'hants("ndvi", {box}, "2021-04-02", "2021-07-31"',
     )
     cells = [
         new_code_cell(f"import seamcube_gee\nseamcube_gee.preview.{each}, basemap=False)")

@@ -52,12 +52,14 @@ def assert_shows(layer, where, share):
     np.testing.assert_allclose(colour_at(layer, *where), expected, atol=12)
 
 
-def test_clouds_show_on_the_raw_side_only(scene):
-    cloudy = scene.stack["flags"].values[::2] & 1 == 1
-    step = np.abs(cloudy.mean((1, 2)) - 0.5).argmin()
-    view = preview.masking("MOD09GA", region(scene), scene.stack["time"].values[2 * step])
+def test_clouds_show_on_the_raw_side_only(standin, scene):
+    day = scene.stack.isel(time=[1]).copy(deep=True)  # which the stand-in lacks so far
+    day["flags"][:] = 0
+    day["flags"][0, 1, 2] = 1
+    world.add(standin, "MOD09GA", world.encoded("MOD09GA", day))
+    view = preview.masking("MOD09GA", region(scene), "2021-05-02")
     (split,) = (each for each in view.controls if isinstance(each, ipyleaflet.SplitMapControl))
-    cloud, clear = (place(scene, *np.argwhere(each)[0]) for each in (cloudy[step], ~cloudy[step]))
+    cloud, clear = place(scene, 1, 2), place(scene, 2, 2)
     assert (colour_at(split.left_layer, *cloud)[3], colour_at(split.right_layer, *cloud)[3]) == (
         255,
         0,
@@ -79,9 +81,7 @@ def test_hants_follows_the_slider_and_answers_a_click(scene):
     widgets(view, ipywidgets.SelectionSlider)[0].value = "2021-05-01"
     assert len(view.layers) == 1
     assert_shows(view.layers[0], place(scene, 2, 3), ndvi)
-    view._handle_leaflet_event(
-        None, {"event": "interaction", "type": "click", "coordinates": place(scene, 2, 3)}, []
-    )
+    view._interaction_callbacks(type="click", coordinates=place(scene, 2, 3))
     assert widgets(view, ipywidgets.Image)[0].value[:4] == b"\x89PNG"
 
 

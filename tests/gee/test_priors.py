@@ -101,7 +101,7 @@ def test_an_interrupted_prior_resumes(standin, sources, tmp_path):
             raise Refusal("Lost.")
 
     standin.interfere = fail_the_last
-    with pytest.raises(EarthEngineError, match="prior of cell .* for day 185 of the year: Lost"):
+    with pytest.raises(EarthEngineError, match=r"prior of cell .* for day 185 of the year: Lost"):
         build_prior(POINT, tmp_path / "prior.nc", bands=["red"], workers=1)
     assert not (tmp_path / "prior.nc").exists()
     standin.requests.clear()

@@ -87,11 +87,11 @@ def test_a_lazy_stack_saves_without_xees_scale_factor(terra, tmp_path):
     world.assert_same_stack(seamcube.open_stack(tmp_path / "stack.nc"), terra[1])
 
 
-def test_terra_and_aqua_make_one_stack(standin, terra, monkeypatch):
+def test_terra_and_aqua_make_one_stack(standin, terra, monkeypatch, tmp_path):
     monkeypatch.setattr(fetching, "_MOST_STEPS", 3)  # so that blocks part a day's two images
     aqua = world.simulated(standin, "MYD09GA", world.area(4, 5)[0], DAYS[1:4], seed=1)
     expected = seamcube.open_stack([terra[1], world.masked(seamcube.open_stack(aqua, "MYD09GA"))])
-    found = pull("modis", terra[0], *DATES, bands="red,nir").compute()
+    found = pull("modis", terra[0], *DATES, tmp_path / "stack.zarr", bands="red,nir")
     world.assert_same_stack(found, expected[list(found)])
     assert found["sensor"].values.tolist() == expected["sensor"].values.tolist()
 
@@ -341,7 +341,7 @@ def no_credentials():
 def test_a_failed_login_says_why_and_leaves_no_connection(standin, project, credentials, message):
     with pytest.raises(EarthEngineError, match=message):
         connect(project, url=standin.url, credentials=credentials)
-    with pytest.raises(InputError, match="Not connected.*connect"):
+    with pytest.raises(InputError, match=r"Not connected.*connect"):
         pull("MOD09GA", world.BOX, *DATES)
 
 
@@ -366,5 +366,5 @@ def test_a_worker_that_cannot_connect_says_how(terra, monkeypatch):
     monkeypatch.setattr(connection, "_login", None)  # as after the user's own `ee.Initialize`
     stack = pull("MOD09GA", terra[0], *DATES)
     ee.Reset()
-    with pytest.raises(InputError, match="worker is not connected.*seamcube_gee.connect"):
+    with pytest.raises(InputError, match=r"worker is not connected.*seamcube_gee.connect"):
         stack.compute()

@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import seamcube
 from seamcube import InputError
 from seamcube.model import grid, qa
-from seamcube.products.table import PRODUCTS
+from seamcube.prior.build import build_prior as build_locally
 from seamcube_gee import EarthEngineError, build_prior, make_cube, pull
 from tests.gee import world
 from tests.standin.faults import Refusal
@@ -24,6 +25,28 @@ def error(cube, scene):
     return float(np.sqrt(((cube["nir"] - truth["nir"]) ** 2).mean()))
 
 
+def local_inputs(scene, method):
+    """The same stack and further inputs, made here from the stand-in's raw collections."""
+    local = {name: seamcube.open_stack(raw, name) for name, raw in scene.raw.items()}
+    given = {"land_cover": local["MCD12Q1"]}
+    if method == "sdc500":
+        given["prior"] = build_locally(local["MCD43A1"], local["MCD12Q1"])
+    else:  # each 500 m cell has four equal composites, so any of them is their mean
+        given = {"drivers": [local["MOD13Q1"][["evi", "flags"]], local["ERA5-Land"]]}
+        given |= {"brdf": local["MCD43A1"]} if method == "cascade" else {}
+    return world.masked(local["MOD09GA"]), given
+
+
+def assert_same_cube(found, scene, method):
+    stack, given = local_inputs(scene, method)
+    expected = seamcube.reconstruct(stack, method, dates=found["time"].values, **given)
+    expected = grid.align(expected, found, "The local cube")
+    assert found["nir"].notnull().all()
+    np.testing.assert_allclose(
+        found.to_array(), expected[list(found)].to_array(), rtol=0, atol=2e-4
+    )
+
+
 def test_the_whole_design(standin, tmp_path):
     """Priors, drivers and masked inputs from the server, lazily through xee, into two methods."""
     scene = world.landscape(standin)
@@ -36,8 +59,7 @@ def test_the_whole_design(standin, tmp_path):
     for method, given in inputs.items():
         cube = seamcube.reconstruct(stack, method, **given)
         assert cube.chunks
-        cube = cube.compute()
-        assert error(cube, scene) < 0.025
+        assert_same_cube(cube := cube.compute(), scene, method)
     assert (qa.source_of(cube["qa"]) == qa.Source.RTLSR_MP).mean() > 0.9
 
 
@@ -50,15 +72,14 @@ def test_the_whole_design(standin, tmp_path):
 )
 def test_it_pulls_and_keeps_what_the_method_needs(standin, tmp_path, method, kept):
     scene = world.landscape(standin)
-    world.simulated(standin, "MCD12Q1", world.grid_of(scene.stack), ["2001-01-01"])
     cube = make_cube(world.BOX, *JUNE, tmp_path / "june.zarr", method=method)
     assert (cube.sizes["time"], cube.attrs["method"]) == (30, method)
-    assert error(cube, scene) < 0.025
+    assert_same_cube(cube.compute(), scene, method)
     assert sorted(each.stem.split("_")[0] for each in (tmp_path / "june-inputs").iterdir()) == kept
 
 
 def test_an_interrupted_run_resumes_and_a_finished_one_fetches_nothing(standin, tmp_path):
-    world.landscape(standin, *JUNE)
+    world.landscape(standin, "2021-05-20", "2021-07-10")
     request = (world.BOX, *JUNE, tmp_path / "june.zarr")
 
     def lose_the_soil(request):
@@ -76,6 +97,16 @@ def test_an_interrupted_run_resumes_and_a_finished_one_fetches_nothing(standin, 
     assert len(standin.calls(PIXELS)) == 1
 
 
+def test_a_later_end_extends_the_cube_from_the_kept_inputs(standin, tmp_path):
+    cells, region = world.area(1, 1)
+    world.simulated(
+        standin, "MCD43A4", cells, pd.date_range("2020-12-05", "2021-12-31", freq="30D")
+    )
+    options = {"output": tmp_path / "cube.zarr", "method": "hants", "product": "MCD43A4"}
+    make_cube(region, "2021-06-01", "2021-06-02", **options)
+    assert make_cube(region, "2021-06-01", "2021-08-31", **options).sizes["time"] == 92
+
+
 def test_thirty_metres(standin, tmp_path):
     scene = world.landscape(standin, "2021-05-01", "2021-07-20", shape=(8, 8))
     box = world.grid_of(scene.stack).part(3, 3, (2, 2)).footprint(-0.25).shape.bounds
@@ -85,7 +116,6 @@ def test_thirty_metres(standin, tmp_path):
     blank = xr.zeros_like(seen["red"])
     seen = seen.assign(flags=blank.astype("u1"), sza=blank + 33, vza=blank, raa=blank)
     world.add(standin, "LC08", world.encoded("LC08", seen))
-    standin.catalogue.create(PRODUCTS["LE07"].ee_id)
     cube = make_cube(box, "2021-06-10", "2021-06-12", tmp_path / "fine.nc", resolution=30)
     assert (cube.sizes["time"], grid.transform_of(cube)[:6]) == (3, cells.transform)
     assert error(cube, scene) < 0.025

@@ -1,5 +1,7 @@
 """Collections for the stand-in: simulated ones, and any raw dataset in Earth Engine's names."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -154,34 +156,41 @@ def _qa_words(layer, flags):
 
 
 def landscape(standin, start="2021-04-01", end="2021-07-30", shape=(6, 6)):
-    """A simulated scene around `BOX`, as the collections that the methods draw on."""
+    """A simulated scene around `BOX`, as the collections that the methods draw on.
+
+    It also has `raw`, each collection as a local dataset.
+    """
     corner = area(*shape)[0].part(-1, -1, (1, 1))
     lon, lat = corner.footprint().shape.centroid.coords[0]
     scene = simulate.scene(shape, start, end, lat=lat, lon=lon, cloud_cover=0.3)
     cells, days = grid_of(scene.stack), scene.stack["time"].values
-    add(standin, "MOD09GA", encoded("MOD09GA", scene.stack.thin(time=2)))
-    add(standin, "MCD43A1", encoded("MCD43A1", scene.brdf.thin(time=20)))
-    cover = scene.land_cover.expand_dims(time=days[:1].astype("M8[Y]").astype("M8[ns]"))
-    add(standin, "MCD12Q1", encoded("MCD12Q1", cover))
-    wetness = scene.drivers["soil_moisture"].mean(["y", "x"]).values[:, None, None]
     soil = native("ERA5-Land", cells)
-    layer = {"volumetric_soil_water_layer_1": wetness * np.ones(soil.shape, np.float32)}
-    add(standin, "ERA5-Land", dataset_on(soil, days, layer))
-    red, nir, blue = (scene.truth[band].thin(time=8).values for band in ("red", "nir", "blue"))
-    indices = {
+    wetness = scene.drivers["soil_moisture"].mean(["y", "x"]).values[:, None, None]
+    decoded = {
+        "MOD09GA": scene.stack.thin(time=2),
+        "MCD43A1": scene.brdf.thin(time=20),
+        "MCD12Q1": scene.land_cover.expand_dims(time=days[:1].astype("M8[Y]").astype("M8[ns]")),
+        "ERA5-Land": dataset_on(soil, days, {"soil_moisture": wetness * np.ones(soil.shape)}),
+        "MOD13Q1": _composites(scene.truth.thin(time=8)),
+    }
+    raw = {name: encoded(name, each) for name, each in decoded.items()}
+    for name, each in raw.items():
+        add(standin, name, each)
+    for name in ("MYD09GA", "MYD13Q1", "LE07", "LC09"):
+        standin.catalogue.create(PRODUCTS[name].ee_id)
+    return SimpleNamespace(**vars(scene), raw=raw)
+
+
+def _composites(truth):
+    red, nir, blue = (
+        truth[band].values.repeat(2, 1).repeat(2, 2) for band in ("red", "nir", "blue")
+    )
+    layers = {
         "ndvi": (nir - red) / (nir + red),
         "evi": 2.5 * (nir - red) / (nir + 6 * red - 7.5 * blue + 1),
+        "flags": np.zeros(red.shape, np.uint8),
     }
-    fine = {name: each.repeat(2, 1).repeat(2, 2) for name, each in indices.items()}
-    fine["flags"] = np.zeros(fine["evi"].shape, np.uint8)
-    add(
-        standin,
-        "MOD13Q1",
-        encoded("MOD13Q1", dataset_on(native("MOD13Q1", cells), days[::8], fine)),
-    )
-    for name in ("MYD09GA", "MYD13Q1"):
-        standin.catalogue.create(PRODUCTS[name].ee_id)
-    return scene
+    return dataset_on(native("MOD13Q1", grid_of(truth)), truth["time"].values, layers)
 
 
 def grid_of(dataset, crs=MODIS_CRS):

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from affine import Affine
@@ -118,11 +119,14 @@ UNARY = {
     "toFloat": (np.asarray, "f4"),
     "toDouble": (np.asarray, "f8"),
 }
-for _dtype in ("uint8", "int16", "uint16", "int32", "int64"):  # casts truncate and saturate
-    UNARY[f"to{_dtype.capitalize()}"] = (
-        lambda a, to=np.iinfo(_dtype): np.clip(np.nan_to_num(a.astype(float)), to.min, to.max),
-        _dtype,
-    )
+
+
+def _saturated(dtype, values):
+    return np.clip(np.nan_to_num(values.astype(float)), np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+for _dtype in ("uint8", "int16", "uint16", "int32", "int64"):  # the fraction is dropped
+    UNARY[f"to{_dtype.capitalize()}"] = (partial(_saturated, _dtype), _dtype)
 
 
 def _register_binary(name, function, dtype):
