@@ -7,6 +7,8 @@ from seamcube.model.qa import (
     QUALITY_MASK,
     REJECTED,
     SNOW,
+    WINDOW_MASK,
+    WINDOW_SHIFT,
     Source,
     source_of,
 )
@@ -18,6 +20,8 @@ __all__ = [
     "QUALITY_MASK",
     "REJECTED",
     "SNOW",
+    "WINDOW_MASK",
+    "WINDOW_SHIFT",
     "Source",
     "source_of",
 ]

@@ -134,3 +134,9 @@ def test_bad_requests(scene, arguments, message):
 def test_angles_without_a_position_are_refused(sites):
     with pytest.raises(InputError, match="no position"):
         seamcube.reconstruct(sites.drop_vars(["lat", "lon"]))
+
+
+def test_a_method_without_a_brdf_model_goes_on_and_says_so(sites):
+    with pytest.warns(seamcube.InputWarning, match="not normalised"):
+        cube = seamcube.reconstruct(sites.drop_vars(["lat", "lon"]), "hants")
+    assert cube.attrs["geometry"] == "as given"

@@ -74,9 +74,9 @@ class Job:
 
     def label(self, arrays: Mapping[str, Any]) -> xr.Dataset:
         """The cube made of these whole arrays."""
-        cube = self.frame.copy()
-        for name, output in self.outputs.items():
-            cube[name] = (*output.axes, *self.space), arrays[name], output.attrs
-            if "spatial_ref" in cube.coords:
-                cube[name].encoding["grid_mapping"] = "spatial_ref"
-        return cube
+        encoding = {"grid_mapping": "spatial_ref"} if "spatial_ref" in self.frame.coords else {}
+        variables = {
+            name: xr.Variable((*each.axes, *self.space), arrays[name], each.attrs, encoding)
+            for name, each in self.outputs.items()
+        }
+        return self.frame.assign(variables)

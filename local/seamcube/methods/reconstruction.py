@@ -1,5 +1,6 @@
 """From a stack to a cube: the checks and labels that all methods share."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,10 +14,10 @@ import xarray as xr
 
 from seamcube.batch.evaluate import evaluate
 from seamcube.batch.job import Arrays, Job, Tile
-from seamcube.errors import InputError, require_choice
+from seamcube.errors import InputError, InputWarning, require_choice
 from seamcube.io.opening import open_stack
 from seamcube.methods import DEFAULT_METHOD, METHODS, find_method
-from seamcube.methods.base import Plan, Request
+from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.strip import Scene, Target, sensor_indices
 from seamcube.model import grid
 from seamcube.model.cube import cube_frame, day_text, output_days
@@ -104,7 +105,7 @@ def reconstruction_job(
     ancillary = {name: each for name in _ANCILLARY if (each := given.pop(name, None)) is not None}
     _refuse_unused(method, set(ancillary) - chosen.takes)
     options: Any = build_options(chosen.options, given, (*_ARGUMENTS, *_ANCILLARY))
-    stack = _prepared(open_stack(stack))
+    stack = _prepared(open_stack(stack), chosen)
     chosen.check(method, stack)
     target = _target(stack, geometry, solar_time, dates, sensor)
     request = Request(target, **ancillary)
@@ -160,7 +161,7 @@ def _refuse_unused(method: str, unused: set[str]) -> None:
         raise InputError(f"{method} makes no use of {name}. Leave it out, or use one of: {users}.")
 
 
-def _prepared(stack: xr.Dataset) -> xr.Dataset:
+def _prepared(stack: xr.Dataset, method: Method) -> xr.Dataset:
     if not band_names(stack):
         raise InputError(
             f"The stack has no band to fill, only {', '.join(map(str, stack)) or 'nothing'}. "
@@ -168,9 +169,14 @@ def _prepared(stack: xr.Dataset) -> xr.Dataset:
         )
     if stack.attrs.get("geometry") == "nadir":  # its angles, if any, are already accounted for
         stack = stack.drop_vars(ANGLES, errors="ignore")
-    if has_angles(stack):
+    if not has_angles(stack) or grid.has_position(stack):
+        return stack
+    if method.angles != "optional":
         grid.require_position(stack)
-    return stack
+    if set(band_names(stack)) & set(REFLECTANCE):
+        message = "The stack has no position, so its reflectance is filled but not normalised."
+        warnings.warn(f"{message} Give lat= and lon= to normalise it.", InputWarning, stacklevel=4)
+    return stack.drop_vars(ANGLES)
 
 
 def _target(

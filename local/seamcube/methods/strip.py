@@ -1,7 +1,9 @@
 """What methods compute on: a tile in memory (`Scene`), cut into cache-sized `Strip`s of pixels."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from threading import get_ident
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ from seamcube.model.stack import (
 )
 from seamcube.numerics.brdf import kernels
 from seamcube.numerics.lanes import WIDTH
+from seamcube.numerics.memory import Scratch, aligned
 from seamcube.numerics.placement import place_by_day
 from seamcube.numerics.sun import nadir_geometry
 from seamcube.progress import Advance, ignore
@@ -69,19 +72,27 @@ class Strip:
     lon: NDArray[np.float64]
     target: Target
     extra: Arrays  # `Plan.extra`, each (..., pixel)
+    # `scratch(*shape, dtype=float32)` gives an empty array that is fast for lanes. Like the
+    # strip's own arrays and geometry, it is reused for the next strip: keep none of them.
+    scratch: Callable[..., np.ndarray] = aligned
 
     def seen_geometry(self) -> Geometry:
         """Of each observation. All zero without angles, where no BRDF model changes anything."""
         if self.angles is None:
             return Geometry(*np.zeros((4, *self.flags.shape), np.float32))
-        return Geometry(self.angles[0], self.angles[1], *kernels(*self.angles))
+        sza, vza, raa = self.angles
+        return Geometry(sza, vza, *kernels(sza, vza, raa, self.scratch))
 
     def nadir_geometry(self, days: NDArray[np.int32]) -> Geometry:
         """A nadir view under the sun at the target's solar time. All zero without angles."""
         if self.angles is None:
             return Geometry(*np.zeros((4, days.size, self.lat.size), np.float32))
-        sza, k_vol, k_geo = nadir_geometry(days, self.lat, self.lon, self.target.solar_time)
-        return Geometry(sza, np.zeros_like(sza), k_vol, k_geo)
+        sza, k_vol, k_geo = nadir_geometry(
+            days, self.lat, self.lon, self.target.solar_time, self.scratch
+        )
+        vza = self.scratch(*sza.shape)
+        vza[:] = 0
+        return Geometry(sza, vza, k_vol, k_geo)
 
     def target_geometry(self, seen: Geometry) -> Geometry:
         """Of each output day, given `seen_geometry()`."""
@@ -121,10 +132,12 @@ class Scene:
         cut, size = self._cutter(), int(np.prod(shape))
         width = _strip_width(max(self.stack.sizes["time"], self.target.days.size))
         bands, joined = band_names(self.stack), {}
+        scratches: dict[int, Scratch] = defaultdict(Scratch)  # one for each thread
 
         def run(start: int) -> None:
-            stop = min(start + width, size)
-            for name, part in fill(cut(start, stop)).items():
+            stop, scratch = min(start + width, size), scratches[get_ident()]
+            scratch.reset()
+            for name, part in fill(cut(start, stop, scratch)).items():
                 if name not in joined:
                     joined[name] = np.empty((*part.shape[:-1], size), part.dtype)
                 part = part[..., : stop - start]
@@ -138,11 +151,11 @@ class Scene:
         for_each(run, range(width, size, width), self.workers)
         return {name: each.reshape(*each.shape[:-1], *shape) for name, each in joined.items()}
 
-    def _cutter(self) -> Callable[[int, int], Strip]:
+    def _cutter(self) -> Callable[[int, int, Scratch], Strip]:
         stack, dims = self.stack, space_dims(self.stack)
 
-        def flat(variable: xr.DataArray) -> np.ndarray:
-            values = variable.transpose(..., *dims).values
+        def flat(array: xr.DataArray) -> np.ndarray:
+            values = array.variable.transpose(..., *dims).values
             return values.reshape(*values.shape[: -len(dims)], -1)
 
         bands, days, sensors = band_names(stack), day_numbers(stack.time), sensor_indices(stack)
@@ -154,9 +167,9 @@ class Scene:
         nowhere = np.full((2, flags.shape[1]), np.nan)
         lat, lon = map(np.ravel, grid.positions(stack) if grid.has_position(stack) else nowhere)
 
-        def cut(start: int, stop: int) -> Strip:
+        def cut(start: int, stop: int, scratch: Scratch) -> Strip:
             def take(arrays: list[np.ndarray], dtype: type | np.dtype) -> np.ndarray:
-                return _padded_copy(arrays, start, stop, dtype)
+                return _padded_copy(arrays, start, stop, dtype, scratch)
 
             return Strip(
                 bands=bands,
@@ -170,6 +183,7 @@ class Scene:
                 lon=take([lon], np.float64)[0],
                 target=self.target,
                 extra={name: take([each], each.dtype)[0] for name, each in extra.items()},
+                scratch=scratch,
             )
 
         return cut
@@ -189,10 +203,10 @@ def _strip_width(length: int) -> int:
 
 
 def _padded_copy(
-    arrays: list[np.ndarray], start: int, stop: int, dtype: type | np.dtype
+    arrays: list[np.ndarray], start: int, stop: int, dtype: type | np.dtype, scratch: Scratch
 ) -> np.ndarray:
     count = stop - start
-    copy = np.empty((len(arrays), *arrays[0].shape[:-1], count + -count % WIDTH), dtype)
+    copy = scratch(len(arrays), *arrays[0].shape[:-1], count + -count % WIDTH, dtype=dtype)
     for into, array in zip(copy, arrays, strict=True):
         into[..., :count] = array[..., start:stop]
     if count % WIDTH:

@@ -4,12 +4,15 @@ Lucht et al. (2000), doi:10.1109/36.841980, with MODIS's h/b = 2 and b/r = 1. Re
 `f_iso + f_vol k_vol + f_geo k_geo`. Angles are in degrees, and `raa` is 0 at backscatter.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from seamcube.numerics.elementary import arccos, clip, minimum, sin_quadrant
 from seamcube.numerics.jit import inline, kernel
 from seamcube.numerics.lanes import WIDTH, Lanes, floor, load, sqrt, store
+from seamcube.numerics.memory import aligned
 
 # Kernel models reach zero at a solar zenith of 84 to 87 degrees, so zeniths are held here.
 MAX_ZENITH = 80.0
@@ -35,7 +38,9 @@ def fixed_shapes(bands: tuple[str, ...]) -> Floats:
     return (weights[:, 1:] / weights[:, :1]).astype(np.float32)
 
 
-def kernels(sza: ArrayLike, vza: ArrayLike, raa: ArrayLike) -> tuple[Floats, Floats]:
+def kernels(
+    sza: ArrayLike, vza: ArrayLike, raa: ArrayLike, allocate: Callable[..., Floats] = aligned
+) -> tuple[Floats, Floats]:
     """RossThick and LiSparse-Reciprocal for angles of any shape. A NaN angle gives NaN."""
     angles = np.broadcast_arrays(*(np.asarray(each, np.float32) for each in (sza, vza, raa)))
     shape, size = angles[0].shape, angles[0].size
@@ -43,7 +48,7 @@ def kernels(sza: ArrayLike, vza: ArrayLike, raa: ArrayLike) -> tuple[Floats, Flo
     flat = [np.pad(each.ravel(), (0, padding)) if padding else each.ravel() for each in angles]
     for each in flat:
         each.flags.writeable = False  # one array type, so one compilation
-    k_vol, k_geo = np.empty((2, size + padding), np.float32)
+    k_vol, k_geo = allocate(2, size + padding)
     _fill_kernels(flat[0], flat[1], flat[2], k_vol, k_geo)
     return k_vol[:size].reshape(shape), k_geo[:size].reshape(shape)
 

@@ -3,6 +3,9 @@
 Time is in days since 1970-01-01 00:00 UTC, angles in degrees, azimuth clockwise from north.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -10,6 +13,7 @@ from seamcube.numerics.brdf import nadir_kernel_lanes
 from seamcube.numerics.elementary import arccos, clip
 from seamcube.numerics.jit import kernel
 from seamcube.numerics.lanes import WIDTH, load, store
+from seamcube.numerics.memory import aligned
 
 _J2000 = 10957.5
 
@@ -29,25 +33,34 @@ def sun_position(time: ArrayLike, lat: ArrayLike, lon: ArrayLike) -> tuple[Doubl
     return np.degrees(np.arccos(np.clip(up, -1, 1))), np.degrees(np.arctan2(east, north)) % 360
 
 
-def nadir_geometry(days: ArrayLike, lat: ArrayLike, lon: ArrayLike, solar_time: float) -> Floats:
+def nadir_geometry(
+    days: ArrayLike,
+    lat: ArrayLike,
+    lon: ArrayLike,
+    solar_time: float,
+    allocate: Callable[..., Floats] = aligned,
+) -> Floats:
     """(3, day, pixel): solar zenith, RossThick and LiSparse for a nadir view.
 
     `solar_time` is apparent local solar time in hours, on each of the whole `days`.
     """
-    days, size = np.asarray(days, float), np.size(lat)
-    lat, lon = (np.pad(np.ravel(each).astype(float), (0, -size % WIDTH)) for each in (lat, lon))
-    start, end = (_equatorial(days + part)[0] for part in (0, 1))
-    by_day = np.stack([np.sin(start), np.cos(start), np.sin(end), np.cos(end)], -1)
-    by_pixel = np.stack(
-        [
-            np.sin(np.radians(lat)),
-            np.cos(np.radians(lat)) * np.cos(np.radians(15 * (solar_time - 12))),
-            solar_time / 24 - ((lon + 180) % 360 - 180) / 360,  # that moment, in UTC days
-        ]
-    )
-    geometry = np.empty((3, days.size, lat.size), np.float32)
-    _fill_nadir(by_day.astype(np.float32), by_pixel.astype(np.float32), geometry)
-    return geometry[..., :size]
+    lat, lon = np.radians(np.ravel(lat), dtype=float), np.ravel(lon).astype(float)
+    by_day = _declinations(np.asarray(days, np.int32).tobytes())
+    by_pixel = np.zeros((3, lat.size + -lat.size % WIDTH), np.float32)
+    by_pixel[0, : lat.size] = np.sin(lat)
+    by_pixel[1, : lat.size] = np.cos(lat) * np.cos(np.radians(15 * (solar_time - 12)))
+    # That moment, in days from midnight UTC.
+    by_pixel[2, : lat.size] = solar_time / 24 - ((lon + 180) % 360 - 180) / 360
+    geometry = allocate(3, len(by_day), by_pixel.shape[1])
+    _fill_nadir(by_day, by_pixel, geometry)
+    return geometry[..., : lat.size]
+
+
+@lru_cache(maxsize=8)
+def _declinations(days: bytes) -> Floats:
+    """(day, 4): sine and cosine at the start, then at the end, of each UTC day."""
+    start, end = (_equatorial(np.frombuffer(days, np.int32) + part)[0] for part in (0.0, 1.0))
+    return np.stack([np.sin(start), np.cos(start), np.sin(end), np.cos(end)], -1, dtype=np.float32)
 
 
 @kernel
