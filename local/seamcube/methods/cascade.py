@@ -8,7 +8,6 @@ Reflectance runs from 0 to 1.
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import zip_longest
 
 import numpy as np
 import xarray as xr
@@ -86,10 +85,8 @@ def _serve_product(problem: Problem, planes: Floats) -> Mask:
             iso, vol, geo = (strip.extra[f"{band}_{kernel}"][rows] for kernel in KERNELS)
             values = iso + vol * wanted.k_vol + geo * wanted.k_geo
             served[place] = (values > PLAUSIBLE[0]) & (values < PLAUSIBLE[1])
-            for into, plane in zip_longest(
-                planes[:, place], (values, iso, vol, geo), fillvalue=np.nan
-            ):
-                np.copyto(into, plane, where=served[place])
+            np.copyto(planes[:4, place], [values, iso, vol, geo], where=served[place])
+            np.copyto(planes[4:, place], np.nan, where=served[place])
     return served
 
 

@@ -1,6 +1,7 @@
 """Steps that HANTS and the kernel-driven methods share: weights, fixed shapes and `qa` bits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,7 @@ QUALITY_GAPS = (0, 16, 48)  # the most days to a fitted observation at quality 0
 _POLAR_NIGHT_ZENITH = 82  # at 10:30, as in SDC500
 _POLAR_LATITUDE = 55  # nearer the equator the sun always stands higher
 
-Mask = NDArray[np.bool_]
+Mask = Any  # of booleans; numpy's own annotations lose that in `any` and `all`
 Words = NDArray[np.uint16]
 
 

@@ -35,7 +35,7 @@ class Rule(NamedTuple):
 class _Series(NamedTuple):
     """The rows in which any of the pixels has an observation, packed to the front."""
 
-    rows: NDArray[np.int64]
+    rows: NDArray
     values: Floats  # (row, lane)
     weights: Floats
     errors: Doubles
@@ -44,7 +44,7 @@ class _Series(NamedTuple):
 class _Changes(NamedTuple):
     """What to add to the sums."""
 
-    rows: NDArray[np.int64]
+    rows: NDArray
     weights: Doubles  # (row, lane)
     products: Doubles  # weight times value
 
@@ -94,9 +94,9 @@ def fit_window(
         for term in range(terms):
             solution = load(system.solution, (term, 0), WIDTH)
             store(coefficients, (term, at), where(sound, solution, np.nan))
-        for row in range(length):
-            if series.rows[row] >= first_reported:
-                store(kept, (series.rows[row], at), load(series.weights, (row, 0), WIDTH) > 0)
+        for place in range(length):
+            if series.rows[place] >= first_reported:
+                store(kept, (series.rows[place], at), load(series.weights, (place, 0), WIDTH) > 0)
 
 
 @kernel
@@ -104,7 +104,7 @@ def blend(coefficients: Floats, weights: Doubles, basis: Floats) -> Floats:
     """(day, pixel): the weighted mean of the curves of the windows that have a fit."""
     curve = np.empty((weights.shape[1], coefficients.shape[2]), np.float32)
     for day in range(curve.shape[0]):
-        serving = np.flatnonzero(weights[:, day])
+        serving: NDArray = np.flatnonzero(weights[:, day])
         for at in range(0, curve.shape[1], WIDTH):
             summed = shares = splat(np.float32(0), WIDTH)
             for window in serving:
@@ -173,7 +173,7 @@ def _iterate(
 
 
 @inline
-def _term(basis: Doubles, term: int, row: int, at: int) -> Any:
+def _term(basis: Doubles, term: int, row: Any, at: int) -> Any:
     """A scalar where the pixels share their days."""
     if basis.ndim == 2:
         return basis[term, row]
@@ -185,13 +185,9 @@ def _add_sums(
     rows: NDArray, amounts: Doubles, length: int, basis: Doubles, at: int, terms: int, sums: Doubles
 ) -> None:
     """sums[term] += amounts . basis[term], four terms at a time to keep the multipliers busy."""
+    last = terms - 1
     for start in range(0, terms, 4):
-        i, j, k, m = (
-            start,
-            min(start + 1, terms - 1),
-            min(start + 2, terms - 1),
-            min(start + 3, terms - 1),
-        )
+        i, j, k, m = start, min(start + 1, last), min(start + 2, last), min(start + 3, last)
         first, second = load(sums, (i, 0), WIDTH), load(sums, (j, 0), WIDTH)
         third, fourth = load(sums, (k, 0), WIDTH), load(sums, (m, 0), WIDTH)
         for place in range(length):

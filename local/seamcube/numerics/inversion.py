@@ -9,12 +9,21 @@ from seamcube.numerics import kernel_fit as fit
 from seamcube.numerics.cholesky import empty_system, scratch
 from seamcube.numerics.elementary import maximum
 from seamcube.numerics.jit import inline, kernel, step
-from seamcube.numerics.kernel_fit import Conditions, Floats, Integers, Observations, Sums, finite
+from seamcube.numerics.kernel_fit import (
+    Conditions,
+    Doubles,
+    Floats,
+    Integers,
+    Observations,
+    Sums,
+    finite,
+)
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total, where
 from seamcube.numerics.prefetch import prefetch
 
 PLANES = ("value", "iso", "vol", "geo", "a0", "a1", "a2", "a3")
 PLAUSIBLE = (-0.05, 1.6)  # a prediction outside this is a failed fit
+_AHEAD = 6  # rows to prefetch: a pixel's series strides further than the processor foresees
 
 Bytes = NDArray[np.uint8]
 
@@ -37,23 +46,28 @@ class Results(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Of `WIDTH` pixels, small enough to stay in the cache through the whole ladder."""
+    """Of the `WIDTH` pixels in hand."""
 
     sums: Sums
     system: Floats
     plain_system: Floats
     pending: Bytes  # (day, lane): whether any of the bands in hand is NaN
-    results: Results
+    rungs: Bytes
+    wanting: Bytes
+    planes: Floats  # of all pixels
 
 
 def invert(seen: Observations, wanted: Conditions, ladder: Ladder, planes: int) -> Results:
     """Predict each band on each day. No model serves a day whose greenness is NaN."""
-    shape = (planes, len(seen.values), *wanted.k_vol.shape)
-    results = Results(np.empty(shape, np.float32), *np.empty((2, *shape[2:]), np.uint8))
-    pending, rungs, wanting = scratch((3, shape[2]), np.uint8)
-    few = Results(scratch(shape[:-1], np.float32), rungs, wanting)
+    bands, (days, pixels) = len(seen.values), wanted.k_vol.shape
+    values = scratch((planes, bands, days, pixels // WIDTH), np.float32).reshape(
+        planes, bands, days, -1
+    )
+    results = Results(values, *np.empty((2, days, pixels), np.uint8))
     systems = empty_system(fit.TERMS, np.float32), empty_system(fit.TERMS, np.float32)
-    _invert(seen, wanted, ladder, results, _Work(fit.empty_sums(shape[1]), *systems, pending, few))
+    pending, rungs, wanting = scratch((3, days), np.uint8)
+    work = _Work(fit.empty_sums(bands), *systems, pending, rungs, wanting, values)
+    _invert(seen, wanted, ladder, results, work)
     return results
 
 
@@ -61,21 +75,22 @@ def invert(seen: Observations, wanted: Conditions, ladder: Ladder, planes: int) 
 def _invert(
     seen: Observations, wanted: Conditions, ladder: Ladder, results: Results, work: _Work
 ) -> None:
-    bands, few = np.empty(len(seen.values), np.int64), work.results
+    bands = np.empty(len(seen.values), np.int64)
     for at in range(0, seen.weights.shape[1], WIDTH):
-        few.planes.fill(np.nan)
-        few.rungs.fill(0)
-        few.wanting.fill(0)
+        work.rungs.fill(0)
+        work.wanting.fill(0)
         start = 0
         for stop in range(max(_sort_bands(seen, at, bands), 1), bands.size + 1):
             work.pending.fill(1)
             for rung in range(ladder.moist.size):
-                _slide(seen, wanted, ladder, rung, at, bands[start:stop], work, results.planes)
-            for day in range(len(few.wanting)):
-                still = load(work.pending, (day, 0), WIDTH) | load(few.wanting, (day, 0), WIDTH)
-                store(few.wanting, (day, 0), still)
+                _slide(seen, wanted, ladder, rung, at, bands[start:stop], work)
+            for day in range(len(work.wanting)):
+                still = load(work.pending, (day, 0), WIDTH) | load(work.wanting, (day, 0), WIDTH)
+                store(work.wanting, (day, 0), still)
             start = stop
-        _copy_out(few, results, at)
+        for day in range(len(work.rungs)):
+            store(results.rungs, (day, at), load(work.rungs, (day, 0), WIDTH))
+            store(results.wanting, (day, at), load(work.wanting, (day, 0), WIDTH))
 
 
 @step
@@ -83,27 +98,11 @@ def _sort_bands(seen: Observations, at: int, bands: Integers) -> int:
     """List the bands with no gap of their own first, and count them. The rest go one by one."""
     complete = 0
     for band in range(bands.size):
-        gap = splat(False, WIDTH)
-        for row in range(len(seen.weights)):
-            value = load(seen.values, (band, row, at), WIDTH)
-            gap |= ~finite(value) & (load(seen.weights, (row, at), WIDTH) > 0)
         bands[band] = band
-        if not total(gap):
+        if not total(load(seen.own_gaps, (band, at), WIDTH) != 0):
             bands[band], bands[complete] = bands[complete], band
             complete += 1
     return complete
-
-
-@step
-def _copy_out(few: Results, results: Results, at: int) -> None:
-    for plane in range(few.planes.shape[0]):
-        for band in range(few.planes.shape[1]):
-            for day in range(len(few.rungs)):
-                value = load(few.planes, (plane, band, day, 0), WIDTH)
-                store(results.planes, (plane, band, day, at), value)
-    for day in range(len(few.rungs)):
-        store(results.rungs, (day, at), load(few.rungs, (day, 0), WIDTH))
-        store(results.wanting, (day, at), load(few.wanting, (day, 0), WIDTH))
 
 
 @step
@@ -115,7 +114,6 @@ def _slide(
     at: int,
     bands: Integers,
     work: _Work,
-    destination: Floats,
 ) -> None:
     """One rung, for bands that share their gaps and so their factorisation."""
     work.sums.entered.fill(0)
@@ -124,15 +122,12 @@ def _slide(
     start = stop = factorised = 0
     enough = sound = plain_sound = splat(False, WIDTH)
     for day in range(len(work.pending)):
-        if rung == 0:
-            _fetch_ahead(seen, wanted, destination, day, at)
+        _begin_day(wanted, rung, day, at, bands, work.planes)
         if not total(_open_lanes(wanted, moist, day, at, work)):
             continue
         if ladder.starts[rung, day] != start or ladder.stops[rung, day] != stop:
-            for row in range(stop, ladder.stops[rung, day]):
-                fit.add_row(seen, moist, row, at, bands, work.sums.entered)
-            for row in range(start, ladder.starts[rung, day]):
-                fit.add_row(seen, moist, row, at, bands, work.sums.left)
+            _add_rows(seen, moist, stop, ladder.stops[rung, day], at, bands, work.sums.entered)
+            _add_rows(seen, moist, start, ladder.starts[rung, day], at, bands, work.sums.left)
             start, stop, factorised = ladder.starts[rung, day], ladder.stops[rung, day], 0
             enough = fit.close_window(work.sums, bands.size) >= ladder.min_observations
         for attempt in range(tries):
@@ -146,6 +141,35 @@ def _slide(
                 factorised += 1
             lanes &= plain_sound if plain else sound
             _predict(wanted, ladder, rung, plain, day, at, bands, lanes, system, work)
+
+
+@inline
+def _begin_day(
+    wanted: Conditions, rung: int, day: int, at: int, bands: Integers, planes: Floats
+) -> None:
+    _fetch_conditions(wanted, day + _AHEAD, at)
+    for plane in range(len(planes) if rung == 0 else 0):
+        for place in range(bands.size):
+            prefetch(planes, (plane, bands[place], day + _AHEAD, at))
+            store(planes, (plane, bands[place], day, at), splat(np.float32(np.nan), WIDTH))
+
+
+@inline
+def _add_rows(
+    seen: Observations,
+    moist: bool,
+    start: int,
+    stop: int,
+    at: int,
+    bands: Integers,
+    totals: Doubles,
+) -> None:
+    for row in range(start, stop):
+        _fetch_conditions(seen.conditions, row + _AHEAD, at)
+        _fetch_lanes(seen.weights, row + _AHEAD, at)
+        for place in range(bands.size):
+            _fetch_lanes(seen.values[bands[place]], row + _AHEAD, at)
+        fit.add_row(seen, moist, row, at, bands, totals)
 
 
 @inline
@@ -168,56 +192,44 @@ def _predict(
     work: _Work,
 ) -> None:
     """x' A^-1 b for each band's b: one solve serves them all, and gives the leverage too."""
-    planes, x = work.results.planes, fit.design(wanted, ladder.moist[rung], day, at)
+    planes, x = work.planes, fit.design(wanted, ladder.moist[rung], day, at)
     z = fit.solved(system, plain, x)
     lanes &= fit.dot(z, x) <= ladder.most_leverage
     pending = served = splat(False, WIDTH)
     for place in range(bands.size):
-        index, vector = (0, bands[place], day, 0), fit.five(work.sums.vectors, place)
+        index, vector = (0, bands[place], day, at), fit.five(work.sums.vectors, place)
         value, before = fit.dot(z, vector), load(planes, index, WIDTH)
         taken = lanes & (before != before) & (value > PLAUSIBLE[0]) & (value < PLAUSIBLE[1])
         store(planes, index, where(taken, value, before))
         pending, served = pending | (before != before) & ~taken, served | taken
         if len(planes) > 1 and total(taken):
             drivers = fit.drivers(wanted, ladder.moist[rung], day, at)
-            _store_model(
-                planes, bands[place], day, taken, fit.solved(system, plain, vector), drivers
-            )
+            _store_model(planes, index, taken, fit.solved(system, plain, vector), drivers)
     store(work.pending, (day, 0), pending)
-    last = load(work.results.rungs, (day, 0), WIDTH)
-    store(work.results.rungs, (day, 0), where(served, maximum(last, rung + plain + 1), last))
+    last = load(work.rungs, (day, 0), WIDTH)
+    store(work.rungs, (day, 0), where(served, maximum(last, rung + plain + 1), last))
 
 
 @inline
 def _store_model(
-    planes: Floats, band: int, day: int, taken: Lanes, coefficients: fit.Five, drivers: tuple
+    planes: Floats, index: tuple, taken: Lanes, coefficients: fit.Five, drivers: tuple
 ) -> None:
     (iso, a0, a1, a2, a3), (u, v) = coefficients, drivers
     found = iso, a0 * u + a1 * v, a2 * u + a3 * v, a0, a1, a2, a3
     for which in range(len(found)):
         if which + 1 < len(planes):
-            index = which + 1, band, day, 0
-            store(planes, index, where(taken, found[which], load(planes, index, WIDTH)))
+            place = which + 1, index[1], index[2], index[3]
+            store(planes, place, where(taken, found[which], load(planes, place, WIDTH)))
 
 
 @inline
-def _fetch_ahead(
-    seen: Observations, wanted: Conditions, destination: Floats, day: int, at: int
-) -> None:
-    """A day's share of the next pixels' inputs, and of where these pixels' results will go."""
-    days, rows, ahead = len(wanted.k_vol), len(seen.weights), at + 2 * WIDTH - 1
-    for row in range(day * rows // days, (day + 1) * rows // days):
-        prefetch(seen.weights, (row, ahead))
-        _fetch_conditions(seen.conditions, row, ahead)
-        for band in range(len(seen.values)):
-            prefetch(seen.values, (band, row, ahead))
-    _fetch_conditions(wanted, day, ahead)
-    for band in range(len(seen.values)):
-        prefetch(destination, (0, band, day, at + WIDTH - 1))
+def _fetch_conditions(conditions: Conditions, row: int, at: int) -> None:
+    _fetch_lanes(conditions.k_vol, row, at)
+    _fetch_lanes(conditions.k_geo, row, at)
+    _fetch_lanes(conditions.greenness, row, at)
 
 
 @inline
-def _fetch_conditions(conditions: Conditions, row: int, pixel: int) -> None:
-    prefetch(conditions.k_vol, (row, pixel))
-    prefetch(conditions.k_geo, (row, pixel))
-    prefetch(conditions.greenness, (row, pixel))
+def _fetch_lanes(array: Floats, row: int, at: int) -> None:
+    prefetch(array, (row, at))
+    prefetch(array, (row, at + WIDTH - 1))

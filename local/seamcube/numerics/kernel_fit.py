@@ -40,6 +40,7 @@ class Observations(NamedTuple):
     values: Floats  # (band, observation, pixel); each band may have gaps of its own
     weights: Floats  # (observation, pixel), from 0 to 1
     conditions: Conditions
+    own_gaps: NDArray[np.uint8]  # (band, pixel): whether it is ever missing where there is weight
 
 
 class Sums(NamedTuple):

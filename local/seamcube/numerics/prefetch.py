@@ -8,7 +8,7 @@ from numba.core import cgutils, types
 
 from seamcube.numerics.lanes_codegen import register
 
-_READ, _SECOND_LEVEL_CACHE, _DATA = 0, 2, 1
+_READ, _NEAREST_CACHE, _DATA = 0, 3, 1
 
 
 def prefetch(array: np.ndarray, index: tuple[int, ...]) -> None:
@@ -23,7 +23,7 @@ def _compiled(array: Any, index: Any) -> Any:
         item = cgutils.get_item_pointer(context, builder, array, data, indices)
         shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        hints = map(cgutils.int32_t, (_READ, _SECOND_LEVEL_CACHE, _DATA))
+        hints = map(cgutils.int32_t, (_READ, _NEAREST_CACHE, _DATA))
         builder.call(function, [builder.bitcast(item, cgutils.voidptr_t), *hints])
 
     return types.none(array, index), generate

@@ -19,7 +19,7 @@ def needs_hants(record: xr.Dataset, name: str) -> bool:
     """Composites, and observations with their own QA, do; soil moisture never does."""
     steps = np.diff(np.unique(day_numbers(record.time)))
     raw = "flags" in record and "qa" not in record
-    return name != "soil_moisture" and (raw or (steps.size > 0 and np.median(steps) > 1))
+    return name != "soil_moisture" and (raw or bool(steps.size and np.median(steps) > 1))
 
 
 def covered_days(record: xr.Dataset, name: str, days: Days) -> NDArray[np.bool_]:

@@ -11,8 +11,8 @@ from seamcube.batch.job import Arrays
 from seamcube.methods import observations
 from seamcube.methods.base import Plan, Request
 from seamcube.methods.hants.options import HantsOptions
-from seamcube.methods.observations import Mask, Words
-from seamcube.methods.strip import Floats, Strip
+from seamcube.methods.observations import Mask, Words, flagged
+from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model import qa
 from seamcube.model.cube import Output, band_attributes, standard_outputs
 from seamcube.model.stack import Flag, band_names, day_numbers
@@ -41,41 +41,52 @@ def reach_days(options: HantsOptions) -> int:
 
 def _fill(options: HantsOptions, settings: dict[str, Settings], strip: Strip) -> Arrays:
     seen, usable = strip.seen_geometry(), observations.usable(strip)
-    snowy = observations.flagged(strip, Flag.SNOW)
-    used = usable if options.snow == "keep" else usable & ~snowy
-    weights = observations.observation_weights(used, observations.flagged(strip, Flag.DOUBTFUL))
-    values = observations.normalised(strip, seen)
-    valid = _within_range(strip, settings)
-    np.copyto(values, np.nan, where=~valid)
-    days = strip.days, strip.day_offset, strip.target.days
-    curves = [
-        smooth(series, weights, *days, settings[band]._replace(valid_range=(-np.inf, np.inf)))
-        for band, series in zip(strip.bands, values, strict=True)
-    ]
-    filled = np.stack([curve.values for curve in curves])
-    valid = np.isfinite(values) & usable
-    fitted = valid.any(axis=0) & used
-    words, snow = observations.day_context(strip, fitted, usable, snowy)
-    if options.snow == "remove":
-        words |= observations.worst_quality(snow)
-    rejected = (valid & used & ~np.stack([curve.kept for curve in curves])).any(axis=0)
-    words |= observations.on_target_days(strip, rejected.view(np.uint8)) * np.uint16(qa.REJECTED)
-    observed = (
-        observations.put_back(strip, values, valid, filled) if options.keep_observed else None
-    )
-    arrays = {"qa": _with_source(words, filled, observed, usable.any(axis=0))}
+    values, doubtful = _valid_values(strip, seen, settings), flagged(strip, Flag.DOUBTFUL)
+    used = usable if options.snow == "keep" else usable & ~flagged(strip, Flag.SNOW)
+    curves = _curves(strip, values, observations.observation_weights(used, doubtful), settings)
+    filled, finite, observed = np.stack([each.values for each in curves]), np.isfinite(values), None
+    if options.keep_observed:
+        observed = observations.put_back(strip, values, finite & usable & ~doubtful, filled)
     if strip.angles is not None:
         filled *= observations.shape_factor(strip.bands, strip.target_geometry(seen))
+    words = _context(strip, curves, finite & used, usable, options)
+    arrays = strip.by_band(filled) | {"qa": _with_source(words, filled, observed, usable.any(0))}
     for band, curve in zip(strip.bands, curves, strict=True) if options.harmonics else ():
         arrays |= _harmonics(band, curve, strip.target.days, options.period_days)
-    return strip.by_band(filled) | arrays
+    return arrays
 
 
-def _within_range(strip: Strip, settings: dict[str, Settings]) -> Mask:
-    """The valid range is of values as observed, before any normalisation."""
+def _valid_values(strip: Strip, seen: Geometry, settings: dict[str, Settings]) -> Floats:
+    """Normalised, and NaN where the value as observed lies outside its valid range."""
     ranges = np.clip([settings[band].valid_range for band in strip.bands], -3e38, 3e38)
     low, high = ranges.T.astype(np.float32)[..., None, None]
-    return (strip.values >= low) & (strip.values <= high)
+    values = observations.normalised(strip, seen)
+    np.copyto(values, np.nan, where=(strip.values < low) | (strip.values > high))
+    return values
+
+
+def _curves(
+    strip: Strip, values: Floats, weights: Floats, settings: dict[str, Settings]
+) -> list[Curve]:
+    days, anything = (strip.days, strip.day_offset, strip.target.days), (-np.inf, np.inf)
+    return [
+        smooth(series, weights, *days, settings[band]._replace(valid_range=anything))
+        for band, series in zip(strip.bands, values, strict=True)
+    ]
+
+
+def _context(
+    strip: Strip, curves: list[Curve], offered: Mask, usable: Mask, options: HantsOptions
+) -> Words:
+    """`qa` without its source. `offered` is (band, observation, pixel): what was fitted."""
+    snowy = flagged(strip, Flag.SNOW)
+    words, snow = observations.day_context(strip, offered.any(axis=0), usable, snowy)
+    if options.snow == "remove":
+        words |= observations.worst_quality(snow)
+    rejected = (offered & ~np.stack([curve.kept for curve in curves])).any(axis=0)
+    return words | observations.on_target_days(strip, rejected.view(np.uint8)) * np.uint16(
+        qa.REJECTED
+    )
 
 
 def _with_source(words: Words, filled: Floats, observed: Mask | None, any_data: Mask) -> Words:

@@ -20,7 +20,7 @@ _DAMPING_OF_FIRST, _DAMPING_RISE = 0.01, 0.08
 _FEWEST_KEPT = 14
 _OVERDETERMINEDNESS = 5  # with any other damping: Yang et al. (2018), table II
 # What to suppress, and the tolerance. Cloud that QA missed lowers every vegetation index.
-_OUTLIERS: dict[str, tuple[Suppress, float]] = {
+_OUTLIERS: dict[str, tuple[Suppress, float | None]] = {
     **dict.fromkeys(REFLECTANCE, ("both", 0.05)),
     **dict.fromkeys(("ndvi", "evi", "nirv", "fpar"), ("low", 0.05)),
     "lai": ("low", 0.5),
@@ -59,7 +59,8 @@ class HantsOptions:
 
     def settings(self, variable: str) -> Settings:
         """The fit of one variable, with its defaults filled in."""
-        suppress, tolerance = _OUTLIERS.get(variable, ("both" if self.tolerance else "none", None))
+        unknown: Suppress = "both" if self.tolerance else "none"
+        suppress, tolerance = _OUTLIERS.get(variable, (unknown, None))
         suppress, tolerance = self.suppress or suppress, self.tolerance or tolerance
         if tolerance is None and suppress != "none":
             raise InputError(

@@ -76,4 +76,4 @@ def _why_empty(problem: Problem, fitted: Mask, widest: tuple, pixels: NDArray[np
         qa.Source.NO_INPUT: np.isnan(problem.wanted.greenness[:, pixels]),
     }
     source = np.select(list(reasons.values()), list(reasons), qa.Source.OUTSIDE_MODEL)
-    return source.astype(np.uint16) << qa.SOURCE_SHIFT
+    return (source << qa.SOURCE_SHIFT).astype(np.uint16)

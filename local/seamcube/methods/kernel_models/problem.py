@@ -30,7 +30,8 @@ class Problem(NamedTuple):
 def pose(setup: Setup, strip: Strip) -> Problem:
     reflectance = replace(strip, bands=setup.bands, values=strip.values[: len(setup.bands)])
     geometry = strip.seen_geometry()
-    usable = observations.usable(reflectance)
+    finite = np.isfinite(reflectance.values)
+    usable = finite.any(axis=0) & ~flagged(strip, Flag.UNUSABLE)
     usable &= (geometry.sza <= _GRAZING_SUN) & np.isfinite(geometry.k_vol)
     removed = snowy = flagged(strip, Flag.SNOW)
     if setup.options.snow == "ndvi":
@@ -42,7 +43,8 @@ def pose(setup: Setup, strip: Strip) -> Problem:
     first, target = setup.driver_days[0], strip.target_geometry(geometry)
     seen = _conditions(geometry, drivers, observations.true_days(strip) - first)
     wanted = _conditions(target, drivers, strip.target.days[:, None] - first)
-    values = Observations(reflectance.values, weights, seen)
+    own_gaps: Mask = ((weights > 0) > finite).any(axis=1)
+    values = Observations(reflectance.values, weights, seen, own_gaps.view(np.uint8))
     return Problem(setup, reflectance, values, wanted, usable, snowy)
 
 
@@ -54,16 +56,16 @@ def _daily_index(setup: Setup, strip: Strip, geometry: Geometry, weights: Floats
     if setup.index_source == "none":  # the adjusted BF model is then singular, and RTLSR serves
         return np.zeros((setup.driver_days.size, strip.lat.size), np.float32)
     if setup.index_source == "drivers":
-        return strip.extra[setup.index]
+        return strip.extra[setup.index_name]
     if setup.index_source == "variable":
-        values = _band(strip, setup.index)
+        values = _band(strip, setup.index_name)
     else:
-        formula, bands = INDICES[setup.index]
+        formula, bands = INDICES[setup.index_name]
         nadir = observations.shape_factor(bands, geometry)
         for band, factor in zip(bands, nadir, strict=True):
             np.divide(_band(strip, band), factor, out=factor)
         values = formula(*nadir)
-    fit = HantsOptions() if setup.index == "lai" else INDEX_FIT
+    fit = HantsOptions() if setup.index_name == "lai" else INDEX_FIT
     settings = fit.settings(setup.options.index)
     return smooth(values, weights, strip.days, strip.day_offset, setup.driver_days, settings).values
 

@@ -44,7 +44,7 @@ class Setup(NamedTuple):
     bands: tuple[str, ...]
     driver_days: NDArray[np.int32]  # consecutive, and holding the stack's days and the target's
     index_source: IndexSource
-    index: str  # its variable, or its formula in `INDICES`
+    index_name: str  # its variable, or its formula in `INDICES`
     moist: bool  # whether there is soil moisture
     options: KernelOptions
 
@@ -60,7 +60,7 @@ class Setup(NamedTuple):
         model = "plain RTLSR" if self.index_source == "none" else "adjusted BF"
         return {
             "model": "RTLSR_MP" if self.moist else f"{model} model, with no soil moisture",
-            "index": f"{self.index} {_ORIGINS[self.index_source]}",
+            "index": f"{self.index_name} {_ORIGINS[self.index_source]}",
         }
 
     def reach_days(self, window_days: int) -> int:
