@@ -10,7 +10,7 @@ SCHEMES = {"days": "single days", "gaps": "45-day gaps", "snow": "snow season"}
 
 
 def cell(scores):
-    text = f"{scores['rmse']:.4f}"
+    text = f"{scores['rmse']:.4f} / {scores['mae']:.4f}"
     return text if scores["filled"] >= 0.995 else f"{text} ({scores['filled']:.0%} filled)"
 
 
@@ -25,6 +25,5 @@ if __name__ == "__main__":
         print(
             f"| `{method}` |", " | ".join(cell(row) for _, row in rows.iterrows()), f"| {covered} |"
         )
-    print(
-        f"\n{table.attrs['pixels']} sites; values a band:", means["count"].groupby("scheme").max()
-    )
+    counts = means["count"].xs("linear", level="method")
+    print(f"\n{table.attrs['pixels']} sites; values a band: {counts.astype(int).to_dict()}")

@@ -4,16 +4,14 @@ import numpy as np
 from scipy import sparse
 
 
-def sparse_system(values, domain=None, screening=0.0, conductance=None):
+def sparse_system(values, domain=None, screening=0.0):
     """The matrix, the right-hand side of each band, and the mask of the unknowns."""
     shape = values.shape[1:]
     domain = np.ones(shape, bool) if domain is None else domain
-    links = np.ones((2, *shape)) if conductance is None else conductance
     index = np.arange(domain.size, dtype=np.int32).reshape(shape)
     first = np.r_[index[:, :-1].ravel(), index[:-1].ravel()]
     second = np.r_[index[:, 1:].ravel(), index[1:].ravel()]
-    weights = np.r_[links[0, :, :-1].ravel(), links[1, :-1].ravel()]
-    weights = weights * (domain.flat[first] & domain.flat[second])
+    weights = (domain.flat[first] & domain.flat[second]).astype(float)
     graph = sparse.csr_array((weights, (first, second)), (domain.size, domain.size))
     graph = graph + graph.T
     free = np.isnan(values[0]) & domain

@@ -15,10 +15,10 @@ def clouds(shape, cover, rng, size=4):
     return field <= np.quantile(field, cover)
 
 
-def direct(values, domain=None, screening=0.0, conductance=None):
+def direct(values, domain=None, screening=0.0):
     result = values.astype(float)
     for band in result:
-        matrix, right, free = sparse_system(band[None], domain, screening, conductance)
+        matrix, right, free = sparse_system(band[None], domain, screening)
         if free.any():
             band[free] = spsolve(matrix.tocsc(), right[0])
     return result
@@ -30,18 +30,16 @@ def direct(values, domain=None, screening=0.0, conductance=None):
     cover=st.floats(0, 0.98),
     size=st.sampled_from([0, 1, 5]),
     screening=st.sampled_from([0, 0.01, 5]),
-    weighted=st.booleans(),
     seed=st.integers(0, 999),
 )
-def test_agrees_with_a_sparse_direct_solve(height, width, cover, size, screening, weighted, seed):
+def test_agrees_with_a_sparse_direct_solve(height, width, cover, size, screening, seed):
     rng = np.random.default_rng(seed)
     values = rng.normal(0.2, 0.1, (3, height, width)).astype(np.float32)
     gaps = clouds((height, width), cover, rng, size)
     gaps[rng.integers(height), rng.integers(width)] = False
     values[:, gaps] = np.nan
-    conductance = rng.uniform(0.05, 2, (2, height, width)) if weighted else None
-    found = spread(values, screening=screening, conductance=conductance, tolerance=1e-7)
-    np.testing.assert_allclose(found, direct(values, None, screening, conductance), atol=2e-6)
+    found = spread(values, screening=screening, tolerance=1e-7)
+    np.testing.assert_allclose(found, direct(values, None, screening), atol=2e-6)
 
 
 def test_restores_an_image_whose_guide_is_the_image_plus_a_constant():
@@ -121,8 +119,3 @@ def test_cycles_do_not_grow_with_the_gap(monkeypatch):
         values[:, 1:-1, 1:] = np.nan
         spread(values)
     assert counts[1] <= counts[0] + 2 <= 10
-
-
-def test_conductance_of_another_shape_is_refused():
-    with pytest.raises(ValueError, match="conductance"):
-        spread(np.zeros((1, 4, 4)), conductance=np.ones((2, 3, 4)))

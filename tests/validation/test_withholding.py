@@ -52,11 +52,11 @@ def test_gaps_are_two_blocks_of_45_days_a_year():
     assert (np.diff(hidden.astype(int), axis=0, prepend=0).clip(0).sum(0) == 2).all()
 
 
-def test_the_snow_season_reaches_30_days_from_clear_snow():
-    flags = np.zeros((200, 2), "u1")
+def test_the_snow_season_reaches_30_days_from_clear_snow_in_every_year():
+    flags = np.zeros((500, 2), "u1")
     flags[100] = Flag.SNOW, Flag.SNOW | Flag.UNUSABLE
-    season = withholding.snow_season(sites(dates(200, 1), red=np.ones((200, 2)), flags=flags))
-    assert list(np.flatnonzero(season[:, 0])) == list(range(70, 131))
+    season = withholding.snow_season(sites(dates(500, 1), red=np.ones((500, 2)), flags=flags))
+    assert list(np.flatnonzero(season[:, 0])) == [*range(70, 131), *range(435, 496)]
     assert not season[:, 1].any()
 
 

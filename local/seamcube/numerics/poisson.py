@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from seamcube.numerics.jit import inline, kernel
+from seamcube.numerics.jit import kernel
 from seamcube.numerics.multigrid import BANDS, EAST, LEAK, SOUTH, Levels, lay_out, row_start, solve
 
 _MOST_CYCLES = 2000  # clouds take about 10; a maze of pixels outside the domain can take hundreds
@@ -26,27 +26,20 @@ def spread(
     domain: Mask | None = None,
     *,
     screening: float = 0.0,
-    conductance: np.ndarray | None = None,
     tolerance: float = 1e-5,
 ) -> Floats:
     """`values` (band, y, x), with its NaNs replaced by the u that minimises
 
-        sum over neighbours i, j of conductance_ij (u_i - u_j)^2 + screening * sum of u_i^2.
+        sum over neighbours i, j of (u_i - u_j)^2 + screening * sum of u_i^2.
 
     Pixels outside `domain` (y, x) are left as they are and, like the image's edge, hold nothing
     in place. A gap that touches no value becomes 0. With screening, values fade to 0 over
-    `screening ** -0.5` pixels. `conductance` (2, y, x) is positive, and links each pixel to the
-    next in x and then in y; it is 1 by default. `tolerance` is the relative residual.
+    `screening ** -0.5` pixels. `tolerance` is the relative residual.
     Bands with the same gaps are solved together, eight for the price of one.
     """
     result = np.array(values, np.float32, order="C")
     inside = np.ones(result.shape[1:], bool) if domain is None else np.asarray(domain, bool)
-    links = np.empty((2, 0, 0), np.float32)
-    if conductance is not None:
-        links = np.require(conductance, np.float32, ["C", "W"])
-        if links.shape != (2, *inside.shape):
-            raise ValueError(f"conductance is {links.shape}, and the image {inside.shape}")
-    for bands, known in same_gaps(result):
+    for bands, known in _same_gaps(result):
         fixed, free = known & inside, ~known & inside
         adrift = _adrift(fixed, free, inside, screening)
         if adrift.any():
@@ -55,11 +48,11 @@ def spread(
             free &= ~adrift
         if free.any():
             roles = fixed.view(np.uint8) * np.uint8(_FIXED) + free.view(np.uint8) * np.uint8(_FREE)
-            _solve_bands(result, bands, np.ascontiguousarray(roles), links, screening, tolerance)
+            _solve_bands(result, bands, np.ascontiguousarray(roles), screening, tolerance)
     return result
 
 
-def same_gaps(values: np.ndarray) -> Iterator[tuple[NDArray[np.intp], Mask]]:
+def _same_gaps(values: np.ndarray) -> Iterator[tuple[NDArray[np.intp], Mask]]:
     """Groups of at most `BANDS` bands that are finite in the same places, and those places."""
     known, waiting = np.isfinite(values), list(range(len(values)))
     while waiting:
@@ -84,13 +77,12 @@ def _solve_bands(
     values: Floats,
     bands: NDArray[np.intp],
     roles: Roles,
-    links: Floats,
     screening: float,
     tolerance: float,
 ) -> None:
     levels, size = lay_out(*roles.shape)
     cells, right = np.zeros((size, 4), np.float32), np.zeros((size, BANDS), np.float32)
-    _assemble(values, bands, roles, links, np.float32(screening), levels, cells, right)
+    _assemble(values, bands, roles, np.float32(screening), levels, cells, right)
     solution, cycles = solve(levels, cells, right, float(tolerance), _MOST_CYCLES)
     if cycles == _MOST_CYCLES:
         raise ArithmeticError(f"The Poisson solver did not reach a tolerance of {tolerance}.")
@@ -102,7 +94,6 @@ def _assemble(
     values: Floats,
     bands: NDArray[np.intp],
     roles: Roles,
-    links: Floats,
     screening: np.float32,
     levels: Levels,
     cells: Floats,
@@ -118,20 +109,12 @@ def _assemble(
             for row, column in ((y, x + 1), (y + 1, x), (y, x - 1), (y - 1, x)):
                 if not (0 <= row < height and 0 <= column < width):
                     continue
-                link = _link(links, y, x, row, column)
                 if roles[row, column] == _FIXED:
-                    cells[at, LEAK] += link
+                    cells[at, LEAK] += 1
                     for lane in range(len(bands)):
-                        right[at, lane] += link * values[bands[lane], row, column]
+                        right[at, lane] += values[bands[lane], row, column]
                 elif roles[row, column] == _FREE and row + column > y + x:
-                    cells[at, EAST if row == y else SOUTH] = link
-
-
-@inline
-def _link(links: Floats, y: int, x: int, row: int, column: int) -> np.float32:
-    if not links.size:
-        return np.float32(1)
-    return links[0 if row == y else 1, min(y, row), min(x, column)]
+                    cells[at, EAST if row == y else SOUTH] = 1
 
 
 @kernel

@@ -12,7 +12,7 @@ from seamcube.model.stack import Flag, band_names, day_numbers, is_raster
 SCHEMES = {
     "days": "A random fifth of the clear days, outside the snow season.",
     "gaps": "Two blocks of 45 days a year (shorter in a short record), outside the snow season.",
-    "snow": "A random fifth of the clear days within 30 days of snow, white or not.",
+    "snow": "A random fifth of the clear days in the snow season, white or not.",
     "images": "One mostly clear image at a time, whole (leave-one-out).",
     "discs": "Discs that cover about a third of some images, whose other pixels stay.",
 }
@@ -83,11 +83,16 @@ def true_days(stack: xr.Dataset) -> NDArray[np.int32]:
 
 
 def snow_season(stack: xr.Dataset) -> Mask:
-    days = day_numbers(stack.time)
-    counts = np.cumsum(clear(stack) & _flagged(stack, Flag.SNOW), axis=0, dtype=np.int32)
-    counts = np.insert(counts, 0, 0, axis=0)
-    before = np.searchsorted(days, days - _SNOW_DAYS)
-    return counts[np.searchsorted(days, days + _SNOW_DAYS, "right")] > counts[before]
+    """Near a day of the year on which the pixel had snow in any year.
+
+    Judging each winter by itself would score only its snow-free gaps, to the cost of the methods
+    that rightly expect snow there.
+    """
+    snowy, of_year = clear(stack) & _flagged(stack, Flag.SNOW), stack.time.dt.dayofyear.values - 1
+    calendar = np.zeros((366, *snowy.shape[1:]), bool)
+    for day, image in zip(of_year, snowy, strict=True):
+        calendar[day] |= image
+    return ndimage.maximum_filter1d(calendar, 2 * _SNOW_DAYS + 1, axis=0, mode="wrap")[of_year]
 
 
 def discs(stack: xr.Dataset, images: Mask, rng: np.random.Generator) -> Mask:
