@@ -96,7 +96,7 @@ def fusion_job(
         inputs={name: inputs.pop(name) for name in own_grid},
         coarse_inputs=inputs,
         compute=partial(compute_tile, steps, replace(options, calibration=None)),
-        margin=_MARGIN,
+        margin=max(_MARGIN, 3 * getattr(options, "patch_size", 0) // 2),
         alignment=CELL,
         streams=True,
         scratch_bytes=_scratch_bytes(fine, bands, options),
@@ -191,5 +191,7 @@ def _scratch_bytes(fine: xr.Dataset, bands: tuple[str, ...], options: Options) -
     if isinstance(options, UrobotOptions):
         days = day_numbers(fine["time"])
         near = np.searchsorted(days, days + 2 * options.window_days + 366) - np.arange(count)
-        model = count * image + 4 * 8 * int(near.max()) ** 2 // (options.patch_size // 2) ** 2
+        model = (
+            3 * count * image // 2 + 4 * 8 * int(near.max()) ** 2 // (options.patch_size // 2) ** 2
+        )
     return regridded + count * (image * 5 // 4 + 3) + model + 28 * image

@@ -5,6 +5,7 @@ Chen et al. (2024), doi:10.5194/essd-16-5449-2024, section 3.1.
 
 import math
 import re
+from functools import cache
 
 import xarray as xr
 from affine import Affine
@@ -19,7 +20,7 @@ PIXEL = 30.0
 _SQUARE = 100_000
 _SENTINEL_PIXEL = 60
 _FALSE_NORTHING = 10_000_000
-_BANDS = "CDEFGHJKLMNPQRSTUVWX"  # 8 degrees each from 80 south; X has 12
+_BANDS = "CDEFGHJKLMNPQRSTUVWX"  # 8 degrees each from 80 south; the outer two run on to 84
 _COLUMNS = ("STUVWXYZ", "ABCDEFGH", "JKLMNPQR")  # by zone modulo 3
 _ROWS = "ABCDEFGHJKLMNPQRSTUV"
 _NAME = re.compile(rf"T?(\d\d?)([{_BANDS}])([A-Z])([{_ROWS}])")
@@ -28,16 +29,22 @@ _BAND_SLACK = 2.0  # degrees: a square may straddle its band's edge
 
 def tile_grid(tile: str | tuple[float, float]) -> xr.Dataset:
     """The empty raster of a tile, given by name ("15SWD") or by a (lat, lon) inside it."""
-    zone, band, column, row = _parts(tile if isinstance(tile, str) else tile_at(*tile))
-    left = (_COLUMNS[zone % 3].index(column) + 1) * _SQUARE
-    top = _northing(zone, band, row, left) + _SQUARE
-    # Sentinel-2 rounds outwards to its 60 m pixels, counted from the equator on both sides.
-    left = left // _SENTINEL_PIXEL * _SENTINEL_PIXEL
-    top = math.ceil(top / _SENTINEL_PIXEL) * _SENTINEL_PIXEL
-    epsg, top = (32700 + zone, top + _FALSE_NORTHING) if band < "N" else (32600 + zone, top)
+    name = tile if isinstance(tile, str) else tile_at(*tile)
+    epsg, left, top = sentinel_corner(name)
     transform = Affine(PIXEL, 0, left - PIXEL / 2, 0, -PIXEL, top + PIXEL / 2)
     coords = grid_coords(epsg, transform, (SIDE, SIDE))
-    return xr.Dataset(coords=coords, attrs={"tile": f"{zone:02}{band}{column}{row}"})
+    return xr.Dataset(coords=coords, attrs={"tile": "{:02}{}{}{}".format(*_parts(name))})
+
+
+def sentinel_corner(name: str) -> tuple[int, int, int]:
+    """The EPSG code and upper-left corner of Sentinel-2's own tile."""
+    zone, band, column, row = _parts(name)
+    left = (_COLUMNS[zone % 3].index(column) + 1) * _SQUARE
+    top = _northing(zone, band, row, left) + _SQUARE
+    # Corners are rounded outwards to 60 m pixels, counted from the equator on both sides.
+    left = left // _SENTINEL_PIXEL * _SENTINEL_PIXEL
+    top = math.ceil(top / _SENTINEL_PIXEL) * _SENTINEL_PIXEL
+    return (32700 + zone, left, top + _FALSE_NORTHING) if band < "N" else (32600 + zone, left, top)
 
 
 def tile_at(lat: float, lon: float) -> str:
@@ -63,9 +70,9 @@ def _parts(name: str) -> tuple[int, str, str, str]:
 
 def _northing(zone: int, band: str, row: str, left: int) -> int:
     """Of the square's lower edge, from the equator. Row letters repeat every 2000 km."""
-    south = _BANDS.index(band) * 8 - 80
-    north = south + (12 if band == "X" else 8)
-    for square in range(-92, 0) if band < "N" else range(96):
+    edge = _BANDS.index(band) * 8 - 80
+    south, north = edge - 4 * (band == "C"), edge + 8 + 4 * (band == "X")
+    for square in range(-96, 0) if band < "N" else range(96):
         if _row_letter(zone, square) == row:
             _, lat = _utm(zone)(left + _SQUARE / 2, (square + 0.5) * _SQUARE, inverse=True)
             if south - _BAND_SLACK <= lat <= north + _BAND_SLACK:
@@ -85,5 +92,6 @@ def _zone(lat: float, lon: float) -> int:
     return int((lon + 180) // 6) + 1
 
 
+@cache
 def _utm(zone: int) -> Proj:
     return Proj(proj="utm", zone=zone, ellps="WGS84")

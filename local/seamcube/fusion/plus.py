@@ -44,6 +44,7 @@ _PATCH_DATES = 4.0  # a pixel's scale of error leans on its patch's as on this m
 _PRIOR_PIXELS = 50.0
 _MOST_ERROR = 8.0  # standard deviations; one wild image must not widen every day's sigma
 _MEAN_TO_SIGMA = 1.25  # of a normal distribution, from its mean absolute value
+_LEAST_SCALE = 0.4  # a few lucky predictions promise little
 _LEAST_SIGMA = 0.002
 
 
@@ -110,6 +111,8 @@ class UrobotPlus:
     ) -> Floats:
         """The weighted images, and the share of the coarse residual that is believed."""
         expected, level = blend(self.series.coarse[span], weights), nodes_to_points(level)
+        if not (sums := weights.sum(-1)).all():  # a node that no image reaches has no residual
+            expected += today * nodes_to_points(1 - sums)
         change = _believed(level, self._gains[0])
         change += _believed(today - expected - level, self._gains[1])
         scaling = self._scaling * change / (np.maximum(expected, 0) + _DARK)
@@ -176,7 +179,8 @@ class _ErrorScale:
         patches = (sums + _PRIOR_PIXELS) / (counts + _PRIOR_PIXELS)
         mean = self._sums.astype(np.float32)
         apply_points(mean, nodes_to_points(_PATCH_DATES * patches), False)
-        return (_MEAN_TO_SIGMA * mean / (self._counts + _PATCH_DATES)) ** 2
+        mean /= self._counts + _PATCH_DATES
+        return np.maximum(_MEAN_TO_SIGMA * mean, _LEAST_SCALE) ** 2
 
 
 def _believed(residual: Floats, gain: Floats) -> Floats:

@@ -6,6 +6,7 @@ Chen et al. (2024), doi:10.5194/essd-16-5449-2024, section 3.2.
 import math
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from seamcube.numerics.fusion.grids import Floats, Indices, Mask, block_sums, points_to_pixels
 from seamcube.numerics.fusion.hampel import hampel_outliers
@@ -14,7 +15,8 @@ VISIBLE = ("blue", "green", "red")
 
 _PATCH = 20
 _RATIO = 2.0
-_DARKEST_COARSE = 0.04  # over clear water a ratio of 2 is only noise
+_DARKEST_COARSE = 0.06  # over clear water a ratio of 2 is only noise
+_SHORE_POINTS = 9  # land is compared with the land nearby, not with a coarse cell of mostly water
 _FEWEST_PIXELS = 20
 _DARKEST_BAND = 0.005
 _WATER_NIR = 0.1
@@ -41,7 +43,8 @@ def too_bright(fine: Floats, coarse: Floats, tested: Mask, origin: tuple[int, ..
     `fine` is on pixels and `coarse` on points, both as means over the bands. Patches are counted
     from the corner of the whole grid, where this tile lies at `origin`.
     """
-    limit = points_to_pixels(_RATIO * np.maximum(coarse, _DARKEST_COARSE))
+    brightest = maximum_filter(np.fmax(coarse, _DARKEST_COARSE), _SHORE_POINTS)
+    limit = points_to_pixels(np.where(np.isnan(coarse), np.nan, _RATIO * brightest))
     tested = tested & np.isfinite(limit)
     first = [start % _PATCH for start in origin]
     padding = [(a, -(a + size) % _PATCH) for a, size in zip(first, fine.shape, strict=True)]

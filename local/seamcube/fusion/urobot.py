@@ -21,6 +21,7 @@ from seamcube.numerics.fusion.grids import (
     Doubles,
     Floats,
     Mask,
+    aligned,
     apply_points,
     blend,
     block_sums,
@@ -61,6 +62,7 @@ class Urobot:
             1,
         )
         self._span, self._gram = slice(0, 0), np.empty((pixels.size, 0, 0))
+        self._detail = aligned(len(series.days), series.images[0].size).reshape(series.images.shape)
         self._fill_gaps(workers)
 
     def get_ready(self, day: int) -> int:
@@ -116,32 +118,45 @@ class Urobot:
         return replace(problems, gram=problems.gram + gram, linear=problems.linear + gram[:, own])
 
     def _fill_gaps(self, workers: int) -> None:
-        series, filled, reach = self.series, self.series.images.copy(), self._options.window_days
+        """Every image is filled from the others as they were before, so order does not matter."""
+        series, fills = self.series, {}
 
         def fill(group: range) -> None:
-            days = series.days[group].tolist()
-            for image, problems in zip(
-                group, self.problems(days, series.coarse[group]), strict=True
-            ):
-                near = series.around(series.days[image] - reach, series.days[image] + reach)
-                gaps = ~series.clear[image] & series.clear[near].any(0)
-                if gaps.any() and series.clear[image].any():
-                    problems = self.with_clear_pixels(problems, image)
-                    np.copyto(
-                        filled[image], self._solution(problems, series.coarse[image]), where=gaps
+            problems = self.problems(series.days[group].tolist(), series.coarse[group])
+            for image, each in zip(group, problems, strict=True):
+                if (gaps := self._gaps(image)).any():
+                    values = self._solution(
+                        self.with_clear_pixels(each, image), series.coarse[image]
                     )
+                    fills[image] = values[:, gaps]
 
+        self._take_detail()
         for groups in ready_groups(self, series.days):
             for_each(fill, groups, workers)
-        series.images[:] = filled
+        for image, values in fills.items():
+            series.images[image][:, self._gaps(image)] = values
+        self._take_detail()
         self._span, self._gram = slice(0, 0), self._gram[:, :0, :0].copy()
 
+    def _gaps(self, image: int) -> Mask:
+        """Those of a partly clear image that another image within reach can fill."""
+        series, reach = self.series, self._options.window_days
+        near = series.around(series.days[image] - reach, series.days[image] + reach)
+        return ~series.clear[image] & series.clear[near].any(0) & series.clear[image].any()
+
+    def _take_detail(self) -> None:
+        for detail, image, coarse in zip(
+            self._detail, self.series.images, self.series.coarse, strict=True
+        ):
+            detail[:] = image
+            apply_points(detail, -coarse, False)
+
     def _solution(self, problems: Problems, today: Floats) -> Floats:
-        """Eq. 9, with overlapping patches blended."""
+        """Eq. 9 as (D_F - D_C) a + C_p, with overlapping patches blended."""
         alpha = solve_lassos(problems.gram, problems.linear, problems.allowed)
         weights = alpha.reshape(1, *self._nodes, alpha.shape[1]).astype("f4").repeat(len(today), 0)
-        values = blend(self.series.images[problems.images], weights)
-        apply_points(values, today - blend(self.series.coarse[problems.images], weights), False)
+        values = blend(self._detail[problems.images], weights)
+        apply_points(values, today, False)
         return values
 
     def _sums(self, coarse: Floats, other_coarse: Floats, fine: Floats, other: Floats) -> Doubles:

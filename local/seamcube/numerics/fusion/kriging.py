@@ -15,10 +15,10 @@ from seamcube.numerics.jit import kernel, step
 from seamcube.numerics.lanes import WIDTH, load, splat, store
 
 _MOST = 2 * SIDE_IMAGES
-_ROW_STEP = 4  # rows of points: about one MODIS cell
+_ROW_STEP = 2  # every other row of points is sampled
 _SAMPLES = (2 * REACH) ** 2 // _ROW_STEP
-_DETAIL_DAYS = 15.0  # that a squared percent of coarse difference counts for
-_LEVEL_DAYS = 0.5
+_DETAIL_DAYS = 25.0  # that a squared percent of coarse difference counts for
+_LEVEL_DAYS = 1.0
 _FADING_DAYS = 2.5
 _DAY_NOISE = 2.0
 

@@ -17,9 +17,10 @@ from seamcube.numerics.lanes import WIDTH, load, splat, sqrt, store, total
 _STENCILS = 4
 _MOST_SAMPLES = 1024
 _RUN = 8  # float64 lanes
-_RIDGE = 12.0  # pixels' worth of the error's variance
+_RIDGE = 40.0  # pixels' worth of the error's variance
+_NOVELTY = 20.0  # pixels' worth of ridge, for variation that the clear pixels do not show
 _LEAST_VARIANCE = 3e-7
-_OFFSET_PIXELS = 2.0  # of weight, at which half of the mean error is believed
+_OFFSET_PIXELS = 12.0  # of weight, at which half of the mean error is believed
 _FIT_PIXELS = 30.0  # likewise for the share of error that the regression leaves
 
 
@@ -34,6 +35,7 @@ def regress(
     table, cover = aligned(most + bands, ROW), aligned(2, ROW)
     samples, misfit = aligned(most + bands, _MOST_SAMPLES + WIDTH), aligned(2, _MOST_SAMPLES)
     weights, means = aligned(1, _MOST_SAMPLES)[0], np.empty(most + bands)
+    spreads = np.empty(most)
     moments, solution = np.zeros((most + bands, most + bands + _RUN)), np.empty((most, WIDTH), "f4")
     for row in range(rows):
         for column in range(columns):
@@ -46,7 +48,9 @@ def regress(
             means.fill(0.0)
             for attempt in range(2):
                 count = _centre(taken, shares, means)
-                share = _fit_ridge(taken, size, shares, count, means, moments, solution)
+                if not attempt:
+                    _gap_spreads(table, cover, means, spreads[:size])
+                share = _fit_ridge(taken, spreads[:size], shares, count, means, moments, solution)
                 if not attempt:
                     _discount_misfits(taken, size, solution, count, misfit, shares)
             left[node] = (count * share + _FIT_PIXELS) / (count + _FIT_PIXELS)
@@ -138,9 +142,22 @@ def _centre(samples: Floats, weights: Floats, means: Doubles) -> float:
 
 
 @step
+def _gap_spreads(table: Floats, cover: Floats, means: Doubles, out: Doubles) -> None:
+    """Each predictor's mean square in the gaps, about its mean at the clear pixels."""
+    for row in range(out.size):
+        squares = count = splat(np.float32(0), WIDTH)
+        for at in range(0, AREA, WIDTH):
+            weight = load(cover, (0, at), WIDTH) - load(cover, (1, at), WIDTH)
+            weight *= load(TENT, at, WIDTH)
+            apart = load(table, (row, at), WIDTH) - means[row]
+            squares, count = squares + weight * apart * apart, count + weight
+        out[row] = total(squares) / total(count)
+
+
+@step
 def _fit_ridge(
     samples: Floats,
-    size: int,
+    spreads: Doubles,
     weights: Floats,
     count: float,
     means: Doubles,
@@ -148,7 +165,8 @@ def _fit_ridge(
     out: Floats,
 ) -> float:
     """(predictor, band) coefficients into `out`. Returns the share of squared error left."""
-    bands, rows = len(samples) - size, len(samples)
+    size, rows = spreads.size, len(samples)
+    bands = rows - size
     for i in range(rows):
         for j in range(moments.shape[1]):
             moments[i, j] = 0.0
@@ -158,6 +176,8 @@ def _fit_ridge(
         variance *= (moments[row, row] / count + 1e-12) ** (1 / bands)
         before *= (moments[row, row] / count + means[row] ** 2 + 1e-12) ** (1 / bands)
     for row in range(size):
+        # A fit to one meadow between clouds must not be stretched to the lake beside it.
+        moments[row, row] += _NOVELTY * max(spreads[row] - moments[row, row] / count / 2, 0.0)
         moments[row, row] += _RIDGE * variance + _LEAST_VARIANCE * (count + _FIT_PIXELS)
     _eliminate(moments, size, rows)
     after = 1.0

@@ -1,7 +1,7 @@
 """What the fine images say, around each node, of their own noise and of the coarse series.
 
-Differences are in percent of reflectance. Statistics are taken on points, over a window that
-tapers to nothing two cells from the node.
+Differences are in percent of reflectance. Statistics are taken on points, over its patch, with
+weights that taper to the rim.
 """
 
 import numpy as np
@@ -9,20 +9,20 @@ import numpy as np
 from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices, Mask
 from seamcube.numerics.jit import inline, kernel, step
 
-REACH = 2 * CELL_POINTS
+REACH = CELL_POINTS
 SIDE_IMAGES = 4  # on each side of a day
-OWN_BAND = 0.5  # a band's statistics are this much its own, and else those of all bands
+OWN_BAND = 0.25  # a band's statistics are this much its own, and else those of all bands
 
-_LEAST_NOISE = 1.0  # days' worth of change
-_NOISE_FACTOR = 20.0
-_NOISE_POWER = 1.8
+_LEAST_NOISE = 2.5  # days' worth of change
+_NOISE_FACTOR = 10.0
+_NOISE_POWER = 1.5
 _END_NOISE = 0.3  # an end's difference from its neighbour may as well be real change
 _RATE_DAYS = 10.0
 _NOISE_DAYS = 5.0
 _LEAST_CHANGE = 0.02
 _USUAL_RATE = 2.0
 # For the level and the detail of a coarse change: the gain assumed, and the weight of that.
-_PRIOR_GAINS = (0.8, 0.4)
+_PRIOR_GAINS = (0.65, 0.4)
 _PRIOR_WEIGHTS = (0.9, 0.06)
 _MOST_GAIN = 2.0
 
