@@ -127,8 +127,7 @@ def _fill_and_edit(fill: Fill, reach: int, scene: Scene) -> Arrays:
         for index in served.get(image.day, ()):
             _edit_day(arrays, images_on(blind, bands, index), bands, index, image, reach)
 
-    editable = [image for image in images if image.gaps.any() and image.probed.any()]
-    for_each(edit, editable, scene.workers)
+    for_each(edit, [image for image in images if image.probed.any()], scene.workers)
     scene.advance(_EDITING_SHARE)
     return arrays
 
@@ -139,13 +138,15 @@ def _edit_day(
     values, words = images_on(arrays, bands, index), arrays["qa"][index]
     observed = qa.source_of(words) == qa.Source.OBSERVED
     rejected = (words & qa.REJECTED != 0) & ~observed
+    # A method may keep a doubtful observation, and may call a pixel observed that lacks a band.
+    filled = (image.gaps | rejected) & ~(observed & ~image.partly_clear)
+    if not filled.any():
+        return
     residuals = np.where(image.probed & ~rejected, values - blind, np.float32(np.nan))
     guide = np.where(np.isfinite(residuals), blind, values)
     reflective = sum(band in REFLECTANCE for band in bands)
     change = correction(residuals, guide, reflective, image.gaps, image.day, reach)
-    # A method may keep a doubtful observation, and may call a pixel observed that lacks a band.
-    kept = observed & ~image.partly_clear
-    add_correction(arrays, bands, index, change, (image.gaps | rejected) & ~kept)
+    add_correction(arrays, bands, index, change, filled)
 
 
 def _images(stack: xr.Dataset) -> list[_Image]:

@@ -70,6 +70,18 @@ def test_no_method_is_harmed_by_angles_or_several_sensors(method):
     xr.testing.assert_equal(after["qa"] | qa.NEIGHBOURS, before["qa"] | qa.NEIGHBOURS)
 
 
+def test_a_rejected_observation_is_a_gap_even_on_a_clear_day():
+    values = fields(21)
+    values[10] += 0.03
+    values[10, 30, 30] = 0.9
+    before, after = (
+        reconstruct(raster(dates(21), nir=values), "hants", dates=dates(21)[10], seams=seams)
+        for seams in (False, True)
+    )
+    assert np.argwhere(after["qa"].values & qa.NEIGHBOURS).tolist() == [[0, 30, 30]]
+    assert after["nir"][0, 30, 30] > before["nir"][0, 30, 30] + 0.002
+
+
 def test_tsrm_is_not_edited_twice():
     xr.testing.assert_equal(*(reconstruct(bright_day(), "tsrm", seams=s) for s in (False, True)))
 

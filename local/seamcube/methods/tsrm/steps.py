@@ -1,5 +1,6 @@
 """The three steps in order, on a tile."""
 
+import json
 from dataclasses import replace
 from functools import partial
 
@@ -31,7 +32,10 @@ def plan(stack: xr.Dataset, request: Request, options: TsrmOptions) -> Plan:
         margin=REACH if references else 0,
         alignment=CELL,
         scratch_bytes=4 * len(bands) * layers,
-        attrs={"background": _background_note(options, bool(references))},
+        attrs={
+            "background": _background_note(options, bool(references)),
+            "harmonic_damping": json.dumps(np.round(options.settings("").damping, 6).tolist()),
+        },
     )
     if options.plain:
         return _plain(first_two, stack, request, options)
