@@ -5,32 +5,19 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.methods.strip import Geometry, Strip
+from seamcube.methods.observations import polar_night
+from seamcube.methods.strip import Strip
 from seamcube.model import qa
 from seamcube.numerics.sdc500 import status as bits
-from seamcube.numerics.sun import nadir_geometry
 
 QUALITY_DAYS = (0, 7, 30)  # the furthest that a kept observation lies at quality 0, 1 and 2
 SPLINE_DAYS = 61  # further than this from one, the phenology curve alone shapes the value
 
-# As the paper defines polar night.
-_POLAR_ZENITH, _POLAR_TIME = 82.0, 10.5
-_LOWEST_POLAR_LATITUDE = 55.0
 
-
-def qa_words(status: NDArray[np.int32], strip: Strip, wanted: Geometry) -> NDArray[np.uint16]:
-    """(day, pixel) words from the kernel's status."""
+def qa_words(status: NDArray[np.int32], strip: Strip) -> NDArray[np.uint16]:
     words = _words().take(status)
-    if (abs(strip.lat) > _LOWEST_POLAR_LATITUDE).any():
-        words |= (_zenith(strip, wanted) > _POLAR_ZENITH) * np.uint16(qa.POLAR_NIGHT)
+    words |= polar_night(strip) * np.uint16(qa.POLAR_NIGHT)
     return words
-
-
-def _zenith(strip: Strip, wanted: Geometry) -> NDArray[np.float32]:
-    target = strip.target
-    if strip.angles is not None and (target.geometry, target.solar_time) == ("nadir", _POLAR_TIME):
-        return wanted.sza
-    return nadir_geometry(target.days, strip.lat, strip.lon, _POLAR_TIME)[0]
 
 
 @cache

@@ -30,10 +30,11 @@ from seamcube.numerics.sdc500.pixels import Priors, Wanted, reconstruct_pixels
 from seamcube.numerics.sdc500.smoothing import filter_powers
 from seamcube.numerics.sdc500.snow import snow_votes
 from seamcube.numerics.sdc500.splines import spline_basis
-from seamcube.numerics.seasons import YEAR_DAYS, year_position
+from seamcube.numerics.seasons import SLOTS, YEAR_DAYS, year_position
 from seamcube.prior.lookup import PriorTable
 
 LOWEST_SUN = 85.0  # solar zenith in degrees; atmospheric correction fails beyond it
+SNOW_FILL_SHARE = 1 / 3  # of `filter_fill_weight`: snow changes faster than any prediction
 
 
 def fill_strip(options: Options, table: PriorTable | None, strip: Strip) -> Arrays:
@@ -43,13 +44,13 @@ def fill_strip(options: Options, table: PriorTable | None, strip: Strip) -> Arra
     start, calendar = _calendar(*_extents(strip, options), options)
     seen = _observations(strip, geometry, kind, start, calendar.slot.size)
     priors = _priors(table, strip, geometry, kind)
-    values = np.empty((len(strip.bands), *target.k_vol.shape), np.float32)
-    status = np.empty(target.k_vol.shape, np.int32)
+    values = strip.scratch(len(strip.bands), *target.k_vol.shape)
+    status = strip.scratch(*target.k_vol.shape, dtype=np.int32)
     days = (strip.target.days - start).astype(np.uint32)
     wanted = Wanted(days, target.k_vol, target.k_geo, values, status)
-    work = allocate(seen.row.size, days.size, calendar, settings)
+    work = allocate(strip.scratch, seen.row.size, days.size, calendar, settings.snow_votes.size)
     reconstruct_pixels(seen, priors, wanted, calendar, settings, work)
-    words = qa_words(status, strip, target)
+    words = qa_words(status, strip)
     _blank_unplaced(words, values, strip)
     classes = {"prior_class": table.classes(priors.chosen[0])} if table else {}
     return strip.by_band(values) | {"qa": words} | classes
@@ -82,14 +83,15 @@ def _calendar(fitted: Span, whole: Span, options: Options) -> tuple[int, Calenda
     fill_gram = np.float32(options.fill_weight) * (basis.T @ basis)
     half_year = round(YEAR_DAYS / 2 / options.knot_days)
     span = fitted[0] - whole[0], fitted[1] - whole[0]
-    return start, Calendar(slot.astype(np.uint8), share, basis, fill_gram, half_year, span)
+    before, nearest = np.array([slot, (slot + (share >= 0.5)) % SLOTS], np.uint8)
+    return start, Calendar(before, share, nearest, basis, fill_gram, half_year, span)
 
 
 @lru_cache(maxsize=8)
 def _settings(options: Options) -> Settings:
     return Settings(
         np.float32(options.fill_weight),
-        np.float32(options.filter_fill_weight),
+        options.filter_fill_weight * np.array([1, SNOW_FILL_SHARE], np.float32),
         np.float32(options.doubtful_weight),
         np.float32(options.outlier_factor),
         options.outlier_rounds,

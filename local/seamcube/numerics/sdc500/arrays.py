@@ -5,7 +5,7 @@ of every array here that is not a list. A pixel with no observation is NaN in it
 harms no other. Time is in days from the start of a `Calendar`, which begins and ends on a knot.
 """
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     """Weights are relative to a clear observation at nadir."""
 
     fill_weight: np.float32  # of a predicted day in the spline fits
-    filter_fill_weight: np.float32  # and in the Savitzky-Golay filter
+    filter_fill_weights: Floats  # (season,): and in the Savitzky-Golay filter
     doubtful_weight: np.float32
     outlier_factor: np.float32
     outlier_rounds: int
@@ -41,6 +41,7 @@ class Settings(NamedTuple):
 class Calendar(NamedTuple):
     slot: Integers  # (day,) as in `seasons`
     share: Floats  # (day,) of the way to the next slot
+    nearest_slot: Integers
     basis: Floats  # from `spline_basis`
     fill_gram: Floats  # (4, 4): the normal matrix of the days between two knots, weighted
     half_year: int  # in knots
@@ -104,46 +105,46 @@ class Samples(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """Room for one band and season."""
+
     curve: Floats  # (slot, parameter)
-    ring: Floats  # (4, slot)
+    ring: Floats  # (7, slot)
     sums: Floats  # (knot, 6)
     line: Floats  # (2, knot)
     gram: Floats  # (coefficient, 4)
     right_sides: Floats  # (2, coefficient): from the observations, and from the predicted days
     splines: Floats  # (3, coefficient)
-    phenology: Floats  # (day,)
-    detail: Floats  # (day,)
+    phenology: Floats  # (day,): F, and at last the filter's weights
+    detail: Floats  # (day,): what a spline misses of F, and at last the filter's result
     series: Floats  # (day,): each step's prediction
 
 
+Work = tuple[Group, Days, tuple[Samples, Samples], Scratch]
+
+
 def allocate(
-    entries: int, wanted: int, calendar: Calendar, settings: Settings
-) -> tuple[Group, Days, tuple[Samples, Samples], Scratch]:
+    empty: Callable[..., np.ndarray], entries: int, wanted: int, calendar: Calendar, votes: int
+) -> Work:
+    """`empty(*shape, dtype=)` provides the large arrays."""
+
+    def floats(*shape: int) -> Floats:
+        return empty(*shape, WIDTH)
+
+    def counters(*shape: int) -> Integers:
+        return empty(*shape, WIDTH, dtype=np.int32)
+
     size = calendar.slot.size
     knots = size // len(calendar.basis) + 1
-    group = Group(_counters(entries), *_vectors(4, entries), *_vectors(3, wanted))
-    votes, marks = _counters(size + settings.snow_votes.size), np.zeros((2, size), np.uint8)
-    days = Days(*_counters(3, size), _counters(4, size), votes, marks, _counters(2))
-    shared = _vectors(3, size)
+    group = Group(counters(entries), *floats(4, entries), *floats(3, wanted))
+    ballots, marks = np.zeros((size + votes, WIDTH), np.int32), np.zeros((2, size), np.uint8)
+    days = Days(*counters(3, size), counters(4, size), ballots, marks, counters(2))
+    shared = floats(3, size)
     bare, white = (
         Samples(np.zeros(size, np.uint32), np.zeros(knots, np.uint32), *shared) for _ in SEASONS
     )
-    shapes = [(SLOTS + 1, 3), (4, SLOTS + 1), (knots, 6), (2, knots)]
-    shapes += [(knots + 2, 4), (2, knots + 2), (3, knots + 2)]
-    scratch = Scratch(*(_vectors(*shape) for shape in shapes), *_vectors(3, size))
-    return group, days, (bare, white), scratch
-
-
-def _counters(*shape: int) -> Integers:
-    return _vectors(*shape).view(np.int32)
-
-
-def _vectors(*shape: int) -> Floats:
-    """Zeros with a last axis of `WIDTH`, each row of which is one cache line."""
-    size = math.prod(shape) * WIDTH
-    memory = np.zeros(size + WIDTH, np.float32)
-    start = -(memory.ctypes.data // memory.itemsize) % WIDTH
-    return memory[start : start + size].reshape(*shape, WIDTH)
+    shapes = [(SLOTS + 1, 3), (7, SLOTS + 1), (knots, 6), (2, knots)]
+    shapes += [(knots + 2, 4), (2, knots + 2), (3, knots + 2), (size,), (size,), (size,)]
+    return group, days, (bare, white), Scratch(*(floats(*shape) for shape in shapes))
 
 
 @inline

@@ -1,6 +1,6 @@
 """Outlier removal and gap filling for one band and season (section 3.3)."""
 
-from seamcube.numerics.elementary import clip, maximum
+from seamcube.numerics.elementary import clip, maximum, minimum
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import Lanes, store, where
 from seamcube.numerics.sdc500.arrays import (
@@ -72,15 +72,20 @@ def _mark_outliers(
     factor: float,
     scratch: Scratch,
 ) -> None:
-    """Judge every sample afresh against the mean error of the year around it."""
+    """Judge every sample afresh against the mean error of the year around it.
+
+    A sample that agrees with eq. 4 stays: the spline is too stiff for a crop's peak.
+    """
     errors, sums, basis, span = samples.kept, scratch.sums, calendar.basis, calendar.span
     for knot in range(span[0], span[1]):
         sizes, counts, local = zeros(), zeros(), piece(spline, knot)
         for index in samples_after(samples, knot):
-            fitted = value_of(local, basis, samples.day[index] - knot * len(basis))
+            day, value = samples.day[index], at(samples.value, index)
             present = at(samples.weight, index) > 0
-            error = where(present, abs(at(samples.value, index) - fitted), 0.0)
-            put(errors, index, error)
+            error = where(
+                present, abs(value - value_of(local, basis, day - knot * len(basis))), 0.0
+            )
+            put(errors, index, minimum(error, abs(value - at(scratch.series, day))))
             sizes, counts = sizes + error, counts + where(present, 1.0, 0.0)
         store(sums, (knot, 0, 0), sizes)
         store(sums, (knot, 1, 0), counts)

@@ -25,7 +25,8 @@ from seamcube.numerics.sdc500.arrays import (
 
 # Under a low sun, a kernel model with strong shape factors can fall to zero or below.
 FACTOR_RANGE = (0.25, 4.0)
-SWATH_EDGE = 65.0  # degrees; the footprint grows towards it, and the weight falls to a half
+# A pixel's footprint grows with the view zenith, so its weight falls.
+SWATH_EDGE, WEIGHT_AT_EDGE = 65.0, 0.3
 
 
 @step
@@ -45,7 +46,7 @@ def read_group(
             kind = convert(load(seen.kind, (entry, first), WIDTH), np.int32)
             best = where((kind > 0) & _is_better(kind, best), kind, best)
             edge = at(group.weight, entry) * (1 / SWATH_EDGE)
-            weight = 1 - 0.5 * where(edge * edge < 1, edge * edge, 1.0)
+            weight = 1 - (1 - WEIGHT_AT_EDGE) * where(edge * edge < 1, edge * edge, 1.0)
             put(group.weight, entry, where(kind >= DOUBTFUL, weight * doubtful_weight, weight))
             put(group.kind, entry, kind)
         put(days.kind, day, best)

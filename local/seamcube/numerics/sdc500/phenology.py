@@ -30,7 +30,7 @@ def phenology(shapes: Shapes, samples: Samples, calendar: Calendar, scratch: Scr
     """F on every day: the prior's f_iso, or the pixel's usual year where it has none."""
     weights, sums, year = scratch.ring[0], scratch.ring[1], scratch.ring[2]
     _sum_by_slot(samples, calendar, weights, sums)
-    _smooth_ring(weights, sums, scratch.ring[3], year)
+    _smooth_ring(weights, sums, scratch.ring[3:], year)
     for slot in range(SLOTS + 1 if shapes.known else 0):
         prior = part(shapes.curve, slot, 0) - part(shapes.curve, 0, 0)
         put(year, slot, where(prior == prior, prior, at(year, slot)))
@@ -45,44 +45,40 @@ def _sum_by_slot(samples: Samples, calendar: Calendar, weights: Floats, sums: Fl
         put(weights, slot, zeros())
         put(sums, slot, zeros())
     for index in all_samples(samples):
-        day, weight = samples.day[index], at(samples.kept, index)
-        slot = calendar.slot[day] + (calendar.share[day] >= 0.5)
-        slot = 0 if slot == SLOTS else slot
+        slot, weight = calendar.nearest_slot[samples.day[index]], at(samples.kept, index)
         put(weights, slot, at(weights, slot) + weight)
         put(sums, slot, at(sums, slot) + weight * at(samples.value, index))
 
 
 @inline
-def _smooth_ring(weights: Floats, sums: Floats, known: Floats, year: Floats) -> None:
+def _smooth_ring(weights: Floats, sums: Floats, passes: Floats, year: Floats) -> None:
     """A random walk round the year, filtered both ways. The first lap only warms up.
 
     Across a gap it is a straight line, so it never overshoots.
     """
     w_up = s_up = w_down = s_down = zeros()
+    for lap in range(2):
+        for up in range(SLOTS):
+            down = SLOTS - 1 - up
+            w_up, s_up = w_up + at(weights, up), s_up + at(sums, up)
+            if lap:
+                put(passes[0], up, w_up)
+                put(passes[1], up, s_up)
+                put(passes[2], down, w_down)
+                put(passes[3], down, s_down)
+            w_up, s_up = _step_on(w_up, s_up)
+            w_down, s_down = _step_on(w_down + at(weights, down), s_down + at(sums, down))
     for slot in range(SLOTS):
-        w_up, s_up = _advance(w_up, s_up, weights, sums, slot)
-        w_down, s_down = _advance(w_down, s_down, weights, sums, SLOTS - 1 - slot)
-        put(known, slot, at(weights, slot))
-        put(year, slot, at(sums, slot))
-    for up in range(SLOTS):
-        for slot, weight, value in ((up, w_up, s_up), (SLOTS - 1 - up, w_down, s_down)):
-            put(known, slot, at(known, slot) + weight)
-            put(year, slot, at(year, slot) + value)
-        w_up, s_up = _advance(w_up, s_up, weights, sums, up)
-        w_down, s_down = _advance(w_down, s_down, weights, sums, SLOTS - 1 - up)
-    for slot in range(SLOTS):
-        put(year, slot, at(year, slot) / at(known, slot))
+        weight = part(passes, 0, slot) + part(passes, 2, slot)
+        put(year, slot, (part(passes, 1, slot) + part(passes, 3, slot)) / weight)
     put(year, SLOTS, at(year, 0))
 
 
 @inline
-def _advance(
-    weight: Lanes, value: Lanes, weights: Floats, sums: Floats, slot: int
-) -> tuple[Lanes, Lanes]:
-    """Take in a slot and step to the next, in information form."""
-    weight, value = weight + at(weights, slot), value + at(sums, slot)
+def _step_on(weight: Lanes, weighted: Lanes) -> tuple[Lanes, Lanes]:
+    """What is known of one slot, as it bears on the next."""
     fade = 1 / (1 + DRIFT * weight)
-    return weight * fade, value * fade
+    return weight * fade, weighted * fade
 
 
 @step

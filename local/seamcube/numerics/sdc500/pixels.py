@@ -15,10 +15,9 @@ from seamcube.numerics.sdc500.arrays import (
     Group,
     Integers,
     Observations,
-    Samples,
-    Scratch,
     Settings,
     Shapes,
+    Work,
     at,
     put,
     whole,
@@ -33,11 +32,9 @@ from seamcube.numerics.sdc500.observations import (
     read_band,
     read_group,
 )
-from seamcube.numerics.sdc500.smoothing import smooth
+from seamcube.numerics.sdc500.smoothing import add_observations, smooth
 from seamcube.numerics.sdc500.snow import split_seasons
 from seamcube.numerics.sdc500.status import count_kept, write_status
-
-Work = tuple[Group, Days, tuple[Samples, Samples], Scratch]
 
 
 class Priors(NamedTuple):
@@ -98,7 +95,8 @@ def _reconstruct(
     mean = centre(samples, settings.min_observations)
     if total(mean == mean):
         fill_gaps(shapes, samples, mean, calendar, settings, scratch)
-        smooth(samples, days.wanted[index], len(calendar.basis), settings, scratch)
+        add_observations(samples, settings.filter_fill_weights[index], scratch)
+        smooth(days.wanted[index], len(calendar.basis), settings, scratch)
         _turn(scratch.detail, mean, wanted, index, shapes, calendar, days, group)
     count_kept(samples, days)
     put(days.bands_filled, index, at(days.bands_filled, index) + where(mean == mean, 1, 0))

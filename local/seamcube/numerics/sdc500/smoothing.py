@@ -32,12 +32,22 @@ def filter_powers(window_days: int, knot_days: int) -> Floats:
 
 
 @step
-def smooth(
-    samples: Samples, wanted: Integers, knot_days: int, settings: Settings, scratch: Scratch
-) -> None:
-    """Filter `series` and the kept samples into `detail`, on the wanted days at least."""
+def add_observations(samples: Samples, fill_weight: float, scratch: Scratch) -> None:
+    """Turn each day of `series` into its weighted sum with the day's kept observation."""
+    sums, weights = scratch.series, scratch.phenology
+    for day in range(len(sums)):
+        put(weights, day, zeros() + fill_weight)
+        put(sums, day, at(sums, day) * fill_weight)
+    for index in all_samples(samples):
+        day, weight = samples.day[index], at(samples.kept, index)
+        put(weights, day, weight + fill_weight)
+        put(sums, day, at(sums, day) + weight * at(samples.value, index))
+
+
+@step
+def smooth(wanted: Integers, knot_days: int, settings: Settings, scratch: Scratch) -> None:
+    """Filter those sums into `detail`, on the wanted days at least."""
     sums, weights, reach = scratch.series, scratch.phenology, settings.filter_reach
-    _add_observations(samples, settings.filter_fill_weight, sums, weights)
     block = len(settings.powers) - 2 * reach
     for knot_day in range(0, wanted.size, knot_days):
         for start in range(knot_day, knot_day + knot_days, block):
@@ -46,18 +56,6 @@ def smooth(
                 stop -= 1
             if stop > start:
                 _smooth_block(sums, weights, settings.powers, reach, start, stop, scratch.detail)
-
-
-@inline
-def _add_observations(samples: Samples, fill_weight: float, sums: Floats, weights: Floats) -> None:
-    """Turn each day's prediction into its weighted sum with the day's kept observation."""
-    for day in range(len(sums)):
-        put(weights, day, zeros() + fill_weight)
-        put(sums, day, at(sums, day) * fill_weight)
-    for index in all_samples(samples):
-        day, weight = samples.day[index], at(samples.kept, index)
-        put(weights, day, weight + fill_weight)
-        put(sums, day, at(sums, day) + weight * at(samples.value, index))
 
 
 @inline

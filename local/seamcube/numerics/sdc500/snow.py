@@ -61,11 +61,12 @@ def _count_up(kinds: Integers, counts: Integers) -> None:
 
 @inline
 def _vote(kind: Lanes, counts: Integers, day: int, reach: int) -> Lanes:
-    """Snow has none if it is alone among bare days, or doubtful and out of season."""
+    """Doubtful snow has half a vote, or none out of season. Nor has snow alone among bare days."""
     alone = (_near(counts, 0, day, reach) == 1) & (_near(counts, 1, day, reach) > 1)
     refuted = (kind & DOUBTFUL > 0) & (_near(counts, 2, day, CONFIRMING_DAYS) == 0)
     refuted &= _near(counts, 3, day, REFUTING_DAYS) > 0
-    return where(kind & SNOW_FREE > 0, -1, where((kind == 0) | alone | refuted, 0, 1))
+    for_snow = where((kind == 0) | alone | refuted, 0, where(kind == SNOW, 2, 1))
+    return where(kind & SNOW_FREE > 0, -2, for_snow)
 
 
 @inline
