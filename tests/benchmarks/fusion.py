@@ -19,10 +19,12 @@ PEER_DAYS = (60, 181, 302)  # the plain version takes many minutes for all of th
 
 def plain_seconds(clear, coarse):
     """uROBOT alone in numpy and scikit-learn, with its inputs ready, scaled to every day."""
-    smooth = coarse.interp(y=clear.y, x=clear.x, kwargs={"fill_value": None})
+    inside = {
+        axis: clear[axis].clip(coarse[axis].min(), coarse[axis].max()).values for axis in "yx"
+    }
+    order = "time", "variable", "y", "x"
     fine, smooth = (
-        each.to_dataarray().transpose("time", "variable", "y", "x").values
-        for each in (clear, smooth)
+        x.to_dataarray().transpose(*order).values for x in (clear, coarse.interp(inside))
     )
     days = day_numbers(clear.time) - day_numbers(coarse.time)[0]
     paired = smooth[days]
@@ -62,9 +64,7 @@ def run():
         memory = f"streamed: {few:.0f} MB for 32 days, {many:.0f} MB for 365"
         scaled = f"peer scaled from {len(PEER_DAYS)} days; {memory}"
         rows.append(Row(case, seconds, "numpy and scikit-learn", plain, scaled))
-        rows.append(
-            Row(case, seconds, "xarray's linear interpolation", linear, "peer fills no gaps")
-        )
+        rows.append(Row(case, seconds, "xarray's interp", linear, "it fills no gaps"))
     return rows
 
 

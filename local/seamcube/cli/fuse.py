@@ -57,7 +57,7 @@ def fuse(
                 "--save-calibration goes with neither --calibration nor --no-calibrate."
             )
         calibration = _saved_fit(fine, save_calibration, overwrite)
-    options = {
+    options: dict[str, Any] = {
         "dates": slice(start, end),
         "method": method,
         "tile": _name_or_position(tile),

@@ -1,4 +1,4 @@
-"""The SDC30 chain, planned: the checks, the choice of steps, and the attributes that tell of them."""
+"""The SDC30 chain, planned: which steps apply to these inputs, and the job that runs them."""
 
 import warnings
 from dataclasses import replace
@@ -24,7 +24,6 @@ from seamcube.model.stack import ANGLES, REFLECTANCE, day_numbers
 from seamcube.numerics.fusion.grids import CELL
 from seamcube.options import build_options, options_text
 
-_MARGIN = 2 * CELL
 _ARGUMENTS = ("dates", "method", "workers")
 
 
@@ -96,7 +95,7 @@ def fusion_job(
         inputs={name: inputs.pop(name) for name in own_grid},
         coarse_inputs=inputs,
         compute=partial(compute_tile, steps, replace(options, calibration=None)),
-        margin=max(_MARGIN, 3 * getattr(options, "patch_size", 0) // 2),
+        margin=options.margin,
         alignment=CELL,
         streams=True,
         scratch_bytes=_scratch_bytes(fine, bands, options),
@@ -111,8 +110,8 @@ def _output_days(dates: Any, coarse: xr.Dataset) -> np.ndarray:
     if not np.isin(days, coarse_days).any():
         asked = " to ".join(map(day_text, np.unique(days[[0, -1]])))
         raise InputError(
-            f"There is no coarse image for {asked}. The coarse series has {np.unique(coarse_days).size} "
-            f"days from {day_text(coarse_days[0])} to {day_text(coarse_days[-1])}: ask for some of them."
+            f"There is no coarse image for {asked}. Ask for days of the coarse series, which "
+            f"runs from {day_text(coarse_days[0])} to {day_text(coarse_days[-1])}."
         )
     return days
 

@@ -33,7 +33,7 @@ def compute_tile(steps: Steps, options: Options, tile: Tile) -> Iterator[Arrays]
     else:
         model = UrobotPlus(series, bands, options, tile.workers)
     tile.advance(_SETUP_SHARE)
-    writer = _Writer(series, model, bands, options, tile, series.clear.any(0))
+    writer = _Writer(series, model, bands, options, tile)
     days = day_numbers(tile.frame["time"])
     for start in range(0, days.size, tile.block_days):
         yield writer.block(days[start : start + tile.block_days])
@@ -46,7 +46,6 @@ class _Writer:
     bands: tuple[str, ...]
     options: Options
     tile: Tile
-    seen: Mask
 
     def block(self, days: np.ndarray) -> Arrays:
         shape = (days.size, self.tile.frame.sizes["y"], self.tile.frame.sizes["x"])
@@ -96,7 +95,7 @@ class _Writer:
         words[apart > reach] = qa.word(Source.TOO_FEW)
         if not served.all():
             words[points_to_pixels(~served)] = qa.word(Source.NO_INPUT)
-        words[~self.seen] = qa.word(Source.NO_DATA)
+        words[~series.ever] = qa.word(Source.NO_DATA)
         if image is not None:
             clear, marks = series.clear[image], series.marks[image]
             words[clear] = qa.word(Source.OBSERVED, 0)

@@ -29,6 +29,11 @@ class Options:
         if self.calibration is not None and not self.calibrate:
             raise InputError("A calibration is given, but calibrate is off. Leave one of them out.")
 
+    @property
+    def margin(self) -> int:
+        """The pixels around a tile that matter to it."""
+        return 64
+
 
 @dataclass(frozen=True)
 class UrobotOptions(Options):
@@ -44,3 +49,7 @@ class UrobotOptions(Options):
         for name in ("sparsity", "continuity", "fidelity"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be zero or more, not {getattr(self, name)}.")
+
+    @property
+    def margin(self) -> int:
+        return self.patch_size + 32

@@ -62,7 +62,7 @@ class UrobotPlus:
         shares = block_sums(series.clear, STEP) / STEP**2
         cover = points_to_nodes(shares) / np.maximum(points_to_nodes(series.seen), 1e-6)
         self._cover = np.ascontiguousarray(np.moveaxis(cover, 0, -1))
-        means = point_means(series.images, np.broadcast_to(series.clear.any(0), series.clear.shape))
+        means = point_means(series.images, np.broadcast_to(series.ever, series.clear.shape))
         self._noise, self._rate, self._node_gains = survey(
             means, series.coarse, shares, shares * series.paired, self._cover > 0, series.days
         )

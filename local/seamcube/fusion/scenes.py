@@ -55,7 +55,8 @@ class Preparation:
 
     def _to_nadir(self, values: Floats, flags: np.ndarray, angles: list[Floats]) -> None:
         """The c-factor of Roy et al. (2016), doi:10.1016/j.rse.2016.01.023, under the same sun."""
-        viewed, nadir = kernels(*angles), kernels(angles[0], 0, 0)
+        sza, vza, raa = angles
+        viewed, nadir = kernels(sza, vza, raa), kernels(sza, 0, 0)
         known = np.isfinite(viewed[0])
         flags[~known] |= int(Flag.DOUBTFUL)
         for band, (volume, geometric) in zip(values, fixed_shapes(self.bands), strict=True):

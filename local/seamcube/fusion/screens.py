@@ -58,7 +58,7 @@ def too_bright(fine: Floats, coarse: Floats, tested: Mask, origin: tuple[int, ..
 
 def simple_ratio(red: Floats, nir: Floats) -> Floats:
     """Eq. 2, kept finite and positive over dark ground."""
-    return np.maximum(nir, _DARKEST_BAND) / np.maximum(red, _DARKEST_BAND)
+    return np.divide(np.maximum(nir, _DARKEST_BAND), np.maximum(red, _DARKEST_BAND))
 
 
 def spikes(red: Floats, nir: Floats, tested: Mask, coarse_ratio: Floats, days: Indices) -> Mask:

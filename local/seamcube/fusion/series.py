@@ -14,8 +14,9 @@ from seamcube.fusion.coarse import CoarseSeries, harmonisation, padded_shape
 from seamcube.fusion.scenes import Preparation
 from seamcube.methods.strip import sensor_indices
 from seamcube.model.stack import REFLECTANCE, Flag, day_numbers
-from seamcube.numerics.fusion.grids import CELL, STEP, Floats, Indices, Mask, aligned, block_sums
+from seamcube.numerics.fusion.grids import CELL, STEP, Floats, Indices, Mask, block_sums
 from seamcube.numerics.fusion.timeline import join_in_time
+from seamcube.numerics.memory import aligned
 
 _COARSE_BLUR = 2.0  # points: about what a MODIS cell and bilinear interpolation do
 
@@ -46,6 +47,7 @@ class Series:
     days: Indices
     images: Floats  # (image, band, y, x); gaps hold estimates, and pixels never clear hold 0
     clear: Mask  # (image, y, x)
+    ever: Mask  # (y, x): clear in any image
     marks: np.ndarray  # (image, y, x) of `Mark`
     coarse: Floats  # (image, band, y, x) on points, harmonised
     paired: Mask  # (image, y, x) on points: where `coarse` is that day's own
@@ -93,9 +95,10 @@ def prepare(fine: xr.Dataset, tile: Tile, steps: Steps) -> Series:
         to_fine = harmonisation(point_means(images, clear), coarse, counts * paired)
         coarse = to_fine[0] * coarse + to_fine[1]
     join_in_time(images, clear, days, coarse, np.arange(days.size), images)
-    seen = block_sums(clear.any(0), STEP) / STEP**2
+    ever = np.asarray(clear.any(0))
+    seen = block_sums(ever, STEP) / STEP**2
     _stand_in_for_missing(coarse, images, seen)
-    return Series(days, images, clear, marks, coarse, paired, seen, source, to_fine)
+    return Series(days, images, clear, ever, marks, coarse, paired, seen, source, to_fine)
 
 
 def point_means(images: Floats, masks: Mask) -> Floats:
@@ -114,8 +117,7 @@ def _daily_images(
     """Of a day's scenes, each pixel takes the preferred sensor that saw it clearly."""
     scene_days, rank = day_numbers(fine["time"]), sensor_indices(fine)
     days, shape = np.unique(scene_days).astype(np.int64), padded_shape(tile.frame)
-    images = aligned(days.size * len(preparation.bands), shape[0] * shape[1])
-    images = images.reshape(days.size, -1, *shape)
+    images = aligned(days.size, len(preparation.bands), *shape)
     clear, marks = np.zeros((days.size, *shape), bool), np.zeros((days.size, *shape), np.uint8)
     inside = np.s_[..., : fine.sizes["y"], : fine.sizes["x"]]
 
@@ -123,7 +125,7 @@ def _daily_images(
         images[image] = 0
         values, taken, marked = images[image][inside], clear[image][inside], marks[image][inside]
         for index in sorted(np.flatnonzero(scene_days == days[image]), key=rank.__getitem__):
-            scene = preparation.scene(fine, index)
+            scene = preparation.scene(fine, int(index))
             marked |= _mark(scene.passed & ~scene.clear & ~taken, Mark.REJECTED)
             marked |= _mark(
                 (scene.flags & int(Flag.CLOUD | Flag.SHADOW) != 0) & ~taken, Mark.CLOUDY

@@ -21,7 +21,6 @@ from seamcube.numerics.fusion.grids import (
     Doubles,
     Floats,
     Mask,
-    aligned,
     apply_points,
     blend,
     block_sums,
@@ -31,6 +30,7 @@ from seamcube.numerics.fusion.grids import (
 from seamcube.numerics.fusion.lasso import solve_lassos
 from seamcube.numerics.fusion.products import cell_products
 from seamcube.numerics.fusion.timeline import weighted_neighbours
+from seamcube.numerics.memory import aligned
 
 _PERIOD_DAYS = 365  # the days that share one set of Gram matrices
 
@@ -52,7 +52,7 @@ class Urobot:
 
     def __init__(self, series: Series, options: UrobotOptions, workers: int = 1) -> None:
         self.series, self._options, self._side = series, options, options.patch_size // 2
-        self._seen = series.clear.any(0).astype(np.float32)
+        self._seen = series.ever.astype(np.float32)
         self._point_weights = series.seen * STEP**2
         pixels = points_to_nodes(self._seen, self._side)
         self._nodes = pixels.shape
@@ -62,7 +62,7 @@ class Urobot:
             1,
         )
         self._span, self._gram = slice(0, 0), np.empty((pixels.size, 0, 0))
-        self._detail = aligned(len(series.days), series.images[0].size).reshape(series.images.shape)
+        self._detail = aligned(*series.images.shape)  # D_F - D_C
         self._fill_gaps(workers)
 
     def get_ready(self, day: int) -> int:

@@ -24,8 +24,8 @@ _ACROSS = np.maximum(
 
 
 @kernel
-def aligned(rows: int, length: int) -> Floats:
-    """An empty array that starts on a cache line: lanes that straddle two load at half speed."""
+def aligned_rows(rows: int, length: int) -> Floats:
+    """`memory.aligned`, for use inside kernels."""
     memory = np.empty(rows * length + WIDTH, np.float32)
     start = -np.int64(memory.ctypes.data // 4) % WIDTH
     return memory[start : start + rows * length].reshape(rows, length)
@@ -40,7 +40,7 @@ def block_sums(values: np.ndarray, side: int) -> np.ndarray:
 
 
 def patch_sums(cells: np.ndarray) -> np.ndarray:
-    """(row + 1, column + 1, ...): at each node, the sum of the (row, column, ...) cells round it."""
+    """From (row, column, ...) cells, the sum of the four around each node."""
     rows, columns = cells.shape[:2]
     nodes = np.zeros((rows + 1, columns + 1, *cells.shape[2:]), cells.dtype)
     for top, left in np.ndindex(2, 2):
@@ -100,7 +100,7 @@ def blend(images: Floats, weights: Floats) -> Floats:
     """
     bands, rows, columns = weights.shape[0], weights.shape[1] - 1, weights.shape[2] - 1
     side = images.shape[2] // rows
-    out = aligned(bands * images.shape[2], images.shape[3]).reshape(bands, *images.shape[2:])
+    out = aligned_rows(bands * images.shape[2], images.shape[3]).reshape(bands, *images.shape[2:])
     atoms, counts = np.empty((columns, len(images)), np.int64), np.empty(columns, np.int64)
     corners, ramp = np.empty((columns, len(images), 4), np.float32), np.empty(side, np.float32)
     for x in range(side):

@@ -8,7 +8,7 @@ fades over a few days, so the weights pass smoothly through each image on its da
 import numpy as np
 
 from seamcube.numerics.cholesky import factorise, set_entry, solve
-from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices, Mask, aligned
+from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices, Mask, aligned_rows
 from seamcube.numerics.fusion.products import add_products
 from seamcube.numerics.fusion.survey import OWN_BAND, REACH, SIDE_IMAGES, taper, window
 from seamcube.numerics.jit import kernel, step
@@ -20,7 +20,8 @@ _SAMPLES = (2 * REACH) ** 2 // _ROW_STEP
 _DETAIL_DAYS = 25.0  # that a squared percent of coarse difference counts for
 _LEVEL_DAYS = 1.0
 _FADING_DAYS = 2.5
-_DAY_NOISE = 2.0
+_DAY_NOISE = 2.0  # of the image that the fine sensor would have taken
+_PER_DAY = 1e-5  # a rate is in squared percent for ten days
 
 
 @kernel
@@ -34,8 +35,7 @@ def krige(
     rate: Floats,
     gains: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """(band, row, column, image) weights; and, without that last axis, the mean coarse residual
-    and the variance of the prediction.
+    """(band, row, column, image) weights, and each node's mean coarse residual and variance.
 
     `offsets` are the images' days from today. `seen` weighs the points. The rest is `survey`'s.
     """
@@ -44,7 +44,7 @@ def krige(
     level = np.zeros((bands, rows, columns), np.float32)
     variance = np.zeros((bands, rows, columns), np.float32)
     slots, fading = np.empty(_MOST, np.int64), np.empty(_MOST)
-    samples, shares = aligned(_MOST + 1, _SAMPLES), aligned(1, _SAMPLES)[0]
+    samples, shares = aligned_rows(_MOST + 1, _SAMPLES), aligned_rows(1, _SAMPLES)[0]
     moments = np.empty((bands, _MOST + 1, _MOST + 1))
     matrix = np.zeros((_MOST + 1, _MOST, WIDTH))  # a band to a lane; its last row is the vector
     system, vector = matrix.reshape(-1), matrix[_MOST]
@@ -58,22 +58,30 @@ def krige(
             for band in range(bands):
                 _coarse_moments(coarse, today, atoms, band, node, samples, shares, moments[band])
             fresh = _fading(offsets, atoms, fading)
-            _coarse_part(moments, size, gains[0, row, column], gains[1, row, column], matrix)
+            _coarse_part(moments, size, gains[0][node], gains[1][node], matrix)
             for band in range(bands):
-                usual = _usual_rate(rate[row, column], offsets, atoms, band)
+                usual = _usual_rate(rate[node], offsets, atoms, band)
                 _scale_lane(matrix, size, band, 1 / np.sqrt(usual))
-                _add_time_part(offsets, atoms, noise[row, column], fading, band, matrix)
-                variance[band, row, column] = 1e-5 * usual  # squared percent in ten days
+                _add_time_part(offsets, atoms, noise[node], fading, band, matrix)
+                variance[band][node] = _PER_DAY * usual
             _solve_for_ones(system, size)
             for band in range(bands):
-                scale = 0.0
-                for slot in range(size):
-                    scale += vector[slot, band]
-                variance[band, row, column] *= 1 / scale + _DAY_NOISE * fresh
+                days = _normalise(vector[:size, band], atoms, weights[band][node])
+                variance[band][node] *= days + _DAY_NOISE * fresh
                 for slot, image in enumerate(atoms):
-                    weights[band, row, column, image] = weight = vector[slot, band] / scale
-                    level[band, row, column] += weight * moments[band, size, slot]
+                    level[band][node] += weights[band][node][image] * moments[band, size, slot]
     return weights, level, variance
+
+
+@step
+def _normalise(solution: Doubles, atoms: Indices, out: Floats) -> float:
+    """Scale the weights to a sum of 1. The factor is also the kriging variance."""
+    summed = 0.0
+    for value in solution:
+        summed += value
+    for slot, image in enumerate(atoms):
+        out[image] = solution[slot] / summed
+    return 1 / summed
 
 
 @step

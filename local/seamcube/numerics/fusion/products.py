@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import Doubles, Floats, aligned
+from seamcube.numerics.fusion.grids import Doubles, Floats, aligned_rows
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total
 
@@ -18,9 +18,9 @@ def cell_products(left: Floats, right: Floats, weight: Floats, side: int, same: 
     rows, columns, bands = weight.shape[0] // side, weight.shape[1] // side, left.shape[1]
     out, size = np.zeros((rows, columns, len(left), len(right))), bands * side * side
     # The spare lanes keep rows from sharing cache sets.
-    ours = aligned(len(left), size + WIDTH)
-    theirs = ours if same else aligned(len(right), size + WIDTH)
-    weights, layer = aligned(1, size)[0], weight.reshape(1, *weight.shape)
+    ours = aligned_rows(len(left), size + WIDTH)
+    theirs = ours if same else aligned_rows(len(right), size + WIDTH)
+    weights, layer = aligned_rows(1, size)[0], weight.reshape(1, *weight.shape)
     for row in range(rows):
         for column in range(columns):
             cell = row, column, side, bands

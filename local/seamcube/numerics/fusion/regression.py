@@ -8,7 +8,7 @@ arguments.
 import numpy as np
 
 from seamcube.numerics.elementary import maximum
-from seamcube.numerics.fusion.grids import CELL, Doubles, Floats, Indices, aligned
+from seamcube.numerics.fusion.grids import CELL, Doubles, Floats, Indices, aligned_rows
 from seamcube.numerics.fusion.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
 from seamcube.numerics.fusion.products import add_products
 from seamcube.numerics.jit import inline, kernel, step
@@ -32,9 +32,12 @@ def regress(
     bands, (rows, columns, slots) = len(guess), neighbours.shape
     most = bands * (1 + _STENCILS + slots)
     fitted, left = np.zeros(guess.shape, np.float32), np.ones((rows, columns), np.float32)
-    table, cover = aligned(most + bands, ROW), aligned(2, ROW)
-    samples, misfit = aligned(most + bands, _MOST_SAMPLES + WIDTH), aligned(2, _MOST_SAMPLES)
-    weights, means = aligned(1, _MOST_SAMPLES)[0], np.empty(most + bands)
+    table, cover = aligned_rows(most + bands, ROW), aligned_rows(2, ROW)
+    samples, misfit = (
+        aligned_rows(most + bands, _MOST_SAMPLES + WIDTH),
+        aligned_rows(2, _MOST_SAMPLES),
+    )
+    weights, means = aligned_rows(1, _MOST_SAMPLES)[0], np.empty(most + bands)
     spreads = np.empty(most)
     moments, solution = np.zeros((most + bands, most + bands + _RUN)), np.empty((most, WIDTH), "f4")
     for row in range(rows):

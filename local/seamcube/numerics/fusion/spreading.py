@@ -5,7 +5,7 @@ See `patches` for the arguments.
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import CELL, Floats, Indices, aligned
+from seamcube.numerics.fusion.grids import CELL, Floats, Indices, aligned_rows
 from seamcube.numerics.fusion.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total
@@ -45,8 +45,12 @@ def spread_to_similar(
     """
     bands, (rows, columns, slots) = len(guess), neighbours.shape
     spread, support = np.zeros(guess.shape, np.float32), np.zeros(guess.shape[1:], np.float32)
-    looks = aligned(telling.size * (1 + slots), ROW)
-    errors, cover, weights = aligned(bands, ROW), aligned(2, ROW), aligned(_OFFSETS.size, WIDTH)
+    looks = aligned_rows(telling.size * (1 + slots), ROW)
+    errors, cover, weights = (
+        aligned_rows(bands, ROW),
+        aligned_rows(2, ROW),
+        aligned_rows(_OFFSETS.size, WIDTH),
+    )
     for row in range(rows):
         for column in range(columns):
             node = row, column

@@ -162,7 +162,7 @@ def _change_moments(
     node: tuple[int, int],
 ) -> tuple[float, float, float, float, float]:
     (one, other), (row, column) = pair, node
-    whole = weights = 1e-9
+    whole = weights = np.float64(1e-9)
     rough = exact = both = squares = 0.0
     for y in range(*window(row, fine.shape[2])):
         for x in range(*window(column, fine.shape[3])):

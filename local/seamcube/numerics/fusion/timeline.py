@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.fusion.grids import CELL, Floats, Indices, Mask, aligned, upsampled
+from seamcube.numerics.fusion.grids import CELL, Floats, Indices, Mask, aligned_rows, upsampled
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total, where
 
@@ -80,7 +80,7 @@ def _weigh_row(
 @kernel
 def _ends_for(images: Floats) -> Floats:
     """(before or after, fine or coarse, band, lane)"""
-    return aligned(4 * images.shape[1], WIDTH).reshape(2, 2, images.shape[1], WIDTH)
+    return aligned_rows(4 * images.shape[1], WIDTH).reshape(2, 2, images.shape[1], WIDTH)
 
 
 @inline
