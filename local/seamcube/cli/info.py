@@ -44,14 +44,10 @@ def _uses(stack: "xr.Dataset") -> dict[str, list[str]]:
     if "land_cover" in stack:
         return {"Use as": ["--land-cover"]}
     names = band_names(stack)
-    if any(name.endswith("_iso") for name in names):
-        needed = any(name.endswith("_iso") and name != "shortwave_iso" for name in names)
+    if weights := [name for name in names if name.endswith("_iso")]:
+        spectral = weights != ["shortwave_iso"]
         return {
-            "Use as": [
-                "--brdf, or to build a prior"
-                if needed
-                else "neither --brdf nor prior: no spectral band"
-            ]
+            "Use as": ["--brdf, or to build a prior" if spectral else "nothing without bands 1-7"]
         }
     drives = {"ndvi", "evi", "lai", "soil_moisture"} & set(names)
     return _methods(stack) | ({"Use as": ["--drivers"]} if drives else {})

@@ -28,6 +28,7 @@ def merge(stacks: list[xr.Dataset]) -> xr.Dataset:
         raise InputError(
             "The inputs mix rasters with sites, or dated with undated data. Open each by itself."
         )
+    _require_no_stray_cube(stacks)
     stacks = sorted(stacks, key=lambda stack: (_product(stack), stack.encoding.get("sources", [])))
     attrs, dated = _shared_attributes(stacks), "time" in stacks[0].dims
     stacks = _with_same_variables([s if dated else s.expand_dims(time=[0]) for s in stacks])
@@ -62,6 +63,14 @@ def without_repeats(stack: xr.Dataset) -> xr.Dataset:
         if any(same(step, earlier) for earlier in group[:n])
     ]
     return stack.isel(time=steps.index.drop(copies).to_numpy()) if copies else stack
+
+
+def _require_no_stray_cube(stacks: list[xr.Dataset]) -> None:
+    """An earlier output, left in the inputs' folder, must not pass as observations."""
+    cubes = [stack for stack in stacks if "qa" in stack]
+    if 0 < len(cubes) < len(stacks):
+        name = cubes[0].encoding.get("sources", ["One input"])[0]
+        raise InputError(f"{name} is a cube, and the other inputs are not. Leave it out.")
 
 
 def _product(stack: xr.Dataset) -> str:

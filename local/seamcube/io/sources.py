@@ -21,11 +21,12 @@ Location = Path | str  # a string is a URL
 
 _URL = re.compile(r"[a-z][a-z0-9]+(::[a-z0-9]+)*://", re.IGNORECASE)
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+_NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".csv.gz", ".tsv.gz")
 _LOOSE_TABLES = (".txt", ".dat", ".tab")
 _RASTERS = (".tif", ".tiff", ".hdf", ".h5", ".he5", ".manifest.json")
 # What AppEEARS delivers beside its results.
-_SIDECARS = re.compile(r"readme|granule-list|-lookup\.|statistics\.|-qa-?\w*\.csv", re.IGNORECASE)
+_SIDECARS = re.compile(r"readme|granule-list|-lookup\.|statistics\.", re.IGNORECASE)
 
 
 def read_sources(source: Any, options: ReadOptions) -> Iterator[tuple[xr.Dataset, list[str]]]:
@@ -81,12 +82,9 @@ def _matches(name: str) -> list[Path]:
         return [Path(text)]
     if "\0" not in text and (found := glob.glob(text, recursive=True)):  # noqa: PTH207
         paths = [Path(each) for each in sorted(found)]
-        # A wide pattern also catches the sidecars of rasters.
-        return (
-            [path for path in paths if path.is_dir() or _is_raster(path)]
-            if any(map(_is_raster, paths))
-            else paths
-        )
+        if any(map(_is_raster, paths)):  # a wide pattern also catches their sidecars
+            return [path for path in paths if path.is_dir() or _is_raster(path)]
+        return [path for path in paths if not _ends(path, (".csv.json",))]
     cause = "matches no file" if glob.has_magic(text) else "does not exist"
     raise InputError(f"{name or repr(name)} {cause}. Check the path.")
 
@@ -164,9 +162,7 @@ def _read(location: Location, options: ReadOptions) -> list[xr.Dataset]:
         raise InputError(f"It cannot be opened: {error.strerror}.") from error
     if not start:
         raise CorruptFileError(location, "it is empty")
-    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")) or _ends(
-        location, _NETCDF
-    ):
+    if start.startswith(_NETCDF_STARTS) or _ends(location, _NETCDF):
         return [arrays.open_netcdf(location)]
     if _ends(location, (".npz",)):
         return [arrays.open_npz(location)]

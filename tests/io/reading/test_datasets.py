@@ -316,3 +316,12 @@ def test_era5_land_as_the_climate_data_store_packs_it(tmp_path):
     packing = {"dtype": "int16", "scale_factor": 1e-5, "add_offset": 0.35, "_FillValue": -32767}
     given.assign_coords(number=0).to_netcdf(tmp_path / "a.nc", encoding={"swvl1": packing})
     assert_values(open_stack(tmp_path / "a.nc").soil_moisture, moisture)
+
+
+def test_an_earlier_output_among_the_inputs_is_refused(tmp_path):
+    raster().to_netcdf(tmp_path / "raw.nc")
+    stack = open_stack(raster())
+    cube = stack[["red"]].assign(qa=stack.flags.astype("uint16"))
+    cube.to_netcdf(tmp_path / "out.nc")
+    with pytest.raises(InputError, match=r"out\.nc is a cube"):
+        open_stack(tmp_path)

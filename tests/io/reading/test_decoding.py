@@ -241,3 +241,9 @@ def test_lazy_input_stays_lazy_and_a_stack_is_returned_itself():
 def test_fills_that_were_scaled_with_the_values(name, ours, fill, dtype):
     stack = open_stack(series(**{name: np.array([0.25, fill, fill], dtype)}), masked=True)
     assert_values(stack[ours], [0.25, nan, nan])
+
+
+def test_a_mapped_band_outranks_the_products_own():
+    raw = series(B04=[500], B08=[3000], B8A=[3300], Fmask=[64])
+    assert_values(open_stack(raw).nir, [0.33])
+    assert_values(open_stack(raw, bands={"nir": "B08"}).nir, [0.3])

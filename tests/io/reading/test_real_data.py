@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from seamcube.cli import main
-from seamcube.io import describing, limits
 from seamcube.io.opening import open_land_cover, open_stack
 from seamcube.model.grid import positions
 from seamcube.model.stack import REFLECTANCE, Flag
@@ -36,10 +35,7 @@ WHOLE = (
 )
 
 
-def test_every_file_opens_or_is_refused_with_its_true_cause(real_data, capsys, monkeypatch):
-    # Of a whole granule, read only a window.
-    monkeypatch.setattr(limits, "IN_MEMORY_BYTES", 10_000_000)
-    monkeypatch.setattr(describing, "_MOST_CELLS", 500_000)
+def test_every_file_opens_or_is_refused_with_its_true_cause(real_data, capsys):
     folders = {path for pattern in WHOLE for path in real_data.glob(pattern)}
     files = {path for path in real_data.rglob("*") if path.is_file() and path.suffix != ".md"}
     for path in sorted(folders | {each for each in files if not folders & set(each.parents)}):

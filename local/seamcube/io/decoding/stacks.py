@@ -37,21 +37,12 @@ def decode(dataset: xr.Dataset, options: ReadOptions, load: bool = False) -> xr.
 
     `encoding["scales"]` tells, for each variable that changed, its scale and offset.
     """
-    if options.bands:
-        dataset = _renamed(dataset, renames(layer_names(dataset), options, dataset.coords))
-    names = layer_names(dataset)
-    hints = [str(dataset.attrs.get("title", "")), *source_parts(dataset)]
-    product = identify(names, dataset.attrs.get("product"), hints, options)
-    if "seamcube_format" in dataset.attrs and not is_raw(product, names):
-        product = None  # it only tells where the values came from
-    raw = is_raw(product, names)
-    if product and raw and not options.product:
-        _check_numbering(product, dataset)
-    fields = find_fields(dataset, names, product, options)
-    words = [name for name in WORDS if name in names and name not in (f.source for f in fields)]
-    words = [name for name in words if not (raw and name == "qa")]
+    given, product = _identified(dataset, options)
+    names = layer_names(given)
+    raw, fields = is_raw(product, names), find_fields(given, names, product, options)
+    words = [name for name in WORDS if name in names and not (raw and name == "qa")]
     unread = set(names) - {field.source for field in fields} - set(words)
-    dataset = dataset.drop_vars(unread) if unread else dataset
+    dataset = given.drop_vars(unread) if unread else given
     if load:
         dataset = dataset.compute()
         fields = [replace(field, variable=dataset.variables[field.source]) for field in fields]
@@ -82,6 +73,24 @@ def source_parts(dataset: xr.Dataset) -> list[str]:
     """The names of the dataset's file and of its folder."""
     source = dataset.attrs.get("source", dataset.encoding.get("source", ""))
     return str(source).replace("\\", "/").split("/")[:-3:-1]
+
+
+def _identified(dataset: xr.Dataset, options: ReadOptions) -> tuple[xr.Dataset, Product | None]:
+    """The dataset under the names that the user gave, and its product."""
+    if options.bands:
+        dataset = _renamed(dataset, renames(layer_names(dataset), options, dataset.coords))
+    names = layer_names(dataset)
+    hints = [str(dataset.attrs.get("title", "")), *source_parts(dataset)]
+    product = identify(names, dataset.attrs.get("product"), hints, options)
+    if product is None or not is_raw(product, names):
+        # In what seamcube saved, the product only tells where the values came from.
+        return dataset, None if "seamcube_format" in dataset.attrs else product
+    if not options.product:
+        _check_numbering(product, dataset)
+    chosen = set(options.bands or ())
+    layers = {name: product.find(name) for name in names if name not in chosen}
+    outranked = [name for name, layer in layers.items() if layer and layer.name in chosen]
+    return dataset.drop_vars(outranked), product
 
 
 def _renamed(dataset: xr.Dataset, mapping: dict[str, str]) -> xr.Dataset:
