@@ -88,7 +88,7 @@ def test_tsrm_is_not_edited_twice():
 
 def test_a_second_observation_of_a_day_leaves_no_gap():
     morning = bright_day()
-    afternoon = morning.isel(time=[10]).fillna(0.3)
+    afternoon = raster(dates(21), nir=fields(21) + 0.04).isel(time=[10])
     cube = reconstruct(xr.concat([morning, afternoon], "time").sortby("time"), "hants", seams=True)
     assert not (cube["qa"] & qa.NEIGHBOURS).any()
 
