@@ -210,7 +210,7 @@ def _is_outdated(task: ExportTask, times: np.ndarray) -> bool:
     """Whether it must be submitted anew, and an image has since arrived between its own."""
     own = _milliseconds(task)
     between = (times >= own[0]) & (times <= own[-1])
-    return task.state in _TO_SUBMIT and np.isin(own, times).all() and between.sum() > own.size
+    return task.state in _TO_SUBMIT and set(own) < set(times[between])
 
 
 def _submit(task: ExportTask, order: Order, series: Series, destination: Destination) -> None:

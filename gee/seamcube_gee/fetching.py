@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from numbers import Integral
+from operator import ge
 
 import numpy as np
 import xarray as xr
@@ -61,7 +62,7 @@ class Fetcher:
         self.order, self.workers = order, request_limit(workers)
         self._login = connection.current_login()
         self._gate = Gate(self.workers)
-        self._refused = math.inf  # the fewest values that the server has found too many
+        self._refused: list[list[int]] = []  # shapes too large for the server, so not tried again
         self._opened: LRUCache[_Block, xr.Dataset] = LRUCache(256)
         self._opening = threading.Lock()
 
@@ -97,7 +98,7 @@ class Fetcher:
     def _fetch(self, block: _Block, variable: Stored, window: Window) -> np.ndarray:
         sizes = [each.stop - each.start for each in window]
         axis = _axis_to_split(sizes)
-        if axis is None or math.prod(sizes) < self._refused:
+        if axis is None or not any(all(map(ge, sizes, shape)) for shape in self._refused):
             layer = self._open(block)[variable.name].variable[window]
             try:
                 return ask(
@@ -106,7 +107,7 @@ class Fetcher:
             except EarthEngineError as error:
                 if axis is None or not error.may_pass_in_parts:
                     raise
-                self._refused = min(self._refused, math.prod(sizes))
+                self._refused.append(sizes)
         halves = _halves(window, axis)
         return np.concatenate([self._fetch(block, variable, half) for half in halves], axis)
 

@@ -1,6 +1,7 @@
 """Maps for a notebook. Each takes `basemap=False` to load no tiles from OpenStreetMap."""
 
 import io
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from html import escape
@@ -16,7 +17,7 @@ import xarray as xr
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from seamcube.errors import InputError, require_choice
+from seamcube.errors import InputError, InputWarning, require_choice
 from seamcube.io.opening import open_stack
 from seamcube.model import grid
 from seamcube.model.stack import REFLECTANCE, Flag, band_names, is_raster
@@ -201,7 +202,9 @@ def _series_widget(
         return stack[[name for name in (index, "day_offset") if name in stack]].compute()
 
     try:
-        curve, composites = at_point(index, None), at_point(INDEX_PRODUCTS[index], [index])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # one satellite's composites will do
+            curve, composites = at_point(index, None), at_point(INDEX_PRODUCTS[index], [index])
     except InputError as error:  # a notebook hides what a callback raises
         return ipywidgets.HTML(f'<div style="max-width:360px">{escape(str(error))}</div>')
     figure = _series_figure(index, curve.isel(site=0), composites.isel(site=0))

@@ -219,7 +219,7 @@ def test_tiles_too_large_are_split_and_no_request_is_resent(standin, nbar):
     on_pixels(standin, lambda request: max(request.shape) > 64 and refuse(MEMORY))
     world.assert_same_stack(nbar[0](workers=1), nbar[1])
     bodies = [str(each.body) for each in standin.calls(PIXELS)]
-    assert len(set(bodies)) == len(bodies)
+    assert len(set(bodies)) == len(bodies) < 40  # a refused shape is not tried for other tiles
 
 
 def test_splitting_stops_with_the_reason_the_tile_and_no_file(standin, nbar, tmp_path):

@@ -180,8 +180,3 @@ def not_null(keys):
 @operation("Filter.not")
 def negated(passes):
     return lambda element: not passes(element)
-
-
-@operation("Filter.or")
-def any_of(filters):
-    return lambda element: any(passes(element) for passes in filters)
