@@ -62,7 +62,7 @@ def test_tiles_give_the_untiled_result_and_leave_nothing_else(tmp_path, name, st
     assert len(seen) > 1
     assert [path.name for path in tmp_path.iterdir()] == [name]
     assert summary.counts[15] == 4 * stack.sizes["time"]
-    assert "Left empty: no_data" in str(summary)
+    assert "Empty: no_data" in str(summary)
 
 
 def test_a_lazy_cube_computes_nothing_until_asked(monkeypatch):

@@ -54,7 +54,7 @@ def test_hainich_is_a_beech_forest_with_snow_in_some_winters(real_data, tmp_path
     assert ndvi[6] > 0.85 > 0.6 > ndvi[3]
     assert set(cube.index[cube.qa & seamcube.qa.SNOW > 0].month) <= {10, 11, 12, 1, 2, 3, 4}
     assert cube.red["2010-12-15":"2010-12-31"].min() > 0.15
-    assert "Left empty: nothing" in capsys.readouterr().out
+    assert "Empty: nothing" in capsys.readouterr().out
 
 
 @pytest.fixture

@@ -63,7 +63,8 @@ def test_drivers_land_cover_priors_and_cubes(tmp_path, info):
     assert "Use as --land-cover" in info(tmp_path / "classes.nc")
     assert "Use as --drivers" in info(tmp_path / "drivers.zarr")
     assert "Use as --brdf" in info(tmp_path / "brdf.nc")
-    assert "a cube made by hants" in info(tmp_path / "cube.nc")
+    assert "a cube made by hants" in (said := info(tmp_path / "cube.nc"))
+    assert "hants 100.0%" in said
     assert info(tmp_path / "prior.nc").startswith("Prior, format 1")
 
 

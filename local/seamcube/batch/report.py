@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from seamcube.io.place import Place
-from seamcube.model.qa import Source
+from seamcube.model.qa import source_shares
 
 # Rough figures from the benchmarks, only for the forecast.
 _BYTES_A_CORE_SECOND = 200e6  # of inputs and outputs in memory
@@ -22,21 +22,11 @@ class Summary:
     note: str = ""
 
     def __str__(self) -> str:
-        shares = self.counts / self.counts.sum()
-        parts = {
-            each: f"{each.name.lower()} {share:.1%}"
-            if share >= 0.001
-            else f"{each.name.lower()} <0.1%"
-            for each, share in zip(Source, shares, strict=True)
-            if share
-        }
-        filled = ", ".join(text for each, text in parts.items() if each < Source.NO_INPUT)
-        empty = ", ".join(text for each, text in parts.items() if each >= Source.NO_INPUT)
-        pixels = self.counts.sum() // self.days
-        return (
-            f"{self.output}: {self.days:,} days of {pixels:,} pixel{'s' * int(pixels != 1)}."
-            f"{self.note}\nFilled: {filled or 'nothing'}.\nLeft empty: {empty or 'nothing'}."
+        size = (
+            f"{_counted(self.days, 'day')} of {_counted(self.counts.sum() // self.days, 'pixel')}"
         )
+        shares = (f"{heading}: {text}." for heading, text in source_shares(self.counts).items())
+        return "\n".join([f"{self.output}: {size}.{self.note}", *shares])
 
 
 def forecast(
@@ -57,7 +47,7 @@ def forecast(
         text += f", and {size_text(scratch * _COMPRESSED_SHARE)} of scratch files"
     if free is not None:
         text += f". Free disk: {size_text(free)}" + ", which may be too little" * tight
-    return f"{text}. Time: roughly {duration_text(seconds)} on {cores} core{'s' * (cores > 1)}."
+    return f"{text}. Time: roughly {duration_text(seconds)} on {_counted(cores, 'core')}."
 
 
 def size_text(size: float) -> str:
@@ -73,3 +63,7 @@ def duration_text(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")

@@ -66,5 +66,5 @@ def _methods(stack: "xr.Dataset") -> dict[str, list[str]]:
         except InputError as error:
             unsuited.append(str(error).partition(". ")[0])
     unplaced = has_angles(stack) and not has_position(stack)
-    condition = ", once it has a position (--lat, --lon)" if unplaced else ""
+    condition = "; normalising needs a position (--lat, --lon)" if unplaced else ""
     return {"Methods": [", ".join(suited) + condition or "none"], "Unsuited": unsuited}

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube.io.decoding.fields import listed
-from seamcube.model import grid
+from seamcube.model import grid, qa
 from seamcube.model.stack import ANGLES, Flag, band_names, has_angles, is_raster, space_dims
 from seamcube.products.table import IGBP
 
@@ -106,9 +106,12 @@ def _angles(stack: xr.Dataset) -> str:
 
 
 def _shares(stack: xr.Dataset, names: tuple[str, ...]) -> Lines:
-    sample, note = _sample(stack[[*names, *({"flags"} & set(stack.data_vars))]])
+    sample, note = _sample(stack[[*names, *({"flags", "qa"} & set(stack.data_vars))]])
     held = reduce(np.logical_or, (np.isfinite(sample[name].values) for name in names))
     lines = {"Values": [f"in {_percent(held)} of cells{note}"]}
+    if "qa" in sample:
+        shares_of = qa.source_shares(np.bincount(qa.source_of(sample["qa"].values).ravel()))
+        return lines | {heading: [text] for heading, text in shares_of.items()}
     if "land_cover" in sample and held.any():
         classes = sample["land_cover"].values[held]
         common = sorted(np.unique(classes), key=lambda each: -np.sum(classes == each))

@@ -134,10 +134,9 @@ def space_coords(dataset: xr.Dataset) -> dict[str, xr.Variable]:
 
 def require_position(dataset: xr.Dataset) -> None:
     if not has_position(dataset):
-        raise InputError(
-            "The data have no position. Open a raster with `crs=` (--crs), "
-            "or sites with `lat=` and `lon=` (--lat, --lon)."
-        )
+        [name, *_] = dataset.encoding.get("sources") or ["The input"]
+        way_out = "crs= (--crs)" if is_raster(dataset) else "lat= and lon= (--lat, --lon)"
+        raise InputError(f"{name} has no position. Give it one on opening, with {way_out}.")
 
 
 def _centres_in(dataset: xr.Dataset, target: CRS) -> tuple[Floats, Floats]:

@@ -48,6 +48,17 @@ def source_of(qa: Any) -> Any:
     return (qa & SOURCE_MASK) >> SOURCE_SHIFT
 
 
+def source_shares(counts: np.ndarray) -> dict[str, str]:
+    """What was filled from where and what was not, in words, from a count for each `Source`."""
+    filled: list[str] = []
+    empty: list[str] = []
+    for source in map(Source, np.flatnonzero(counts)):
+        share = counts[source] / counts.sum()
+        text = f"{source.name.lower()} " + (f"{share:.1%}" if share >= 0.001 else "<0.1%")
+        (filled if source < Source.NO_INPUT else empty).append(text)
+    return {"Filled": ", ".join(filled) or "nothing", "Empty": ", ".join(empty) or "nothing"}
+
+
 def cf_attributes() -> dict[str, Any]:
     """The word described as CF flags."""
     bits = {
