@@ -12,6 +12,7 @@ from seamcube.methods.hants import HantsOptions
 from seamcube.model import qa
 from seamcube.model.qa import Source
 from seamcube.model.stack import Flag, day_numbers
+from tests.methods.kernel_reference import sites
 from tests.numerics.hants_reference import design, fit
 
 DAYS = np.arange(365)
@@ -175,3 +176,10 @@ def test_real_composites_are_fitted_on_their_true_days(real_data):
             @ fit(days, one.evi.values, weights, settings)[0]
         )
         assert_allclose(cube.evi[:, site], wanted, atol=1e-5)
+
+
+def test_a_site_with_no_latitude_is_not_called_observed():
+    stack = sites()[0].assign_coords(lat=("site", [np.nan, 31, 32]))
+    cube = seamcube.reconstruct(stack, "hants", keep_observed=True)
+    assert_array_equal(cube.nir.isnull(), qa.source_of(cube.qa) >= Source.NO_INPUT)
+    assert cube.nir.isnull().all("time").values.tolist() == [True, False, False]

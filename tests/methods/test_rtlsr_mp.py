@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import seamcube
 from seamcube import InputError, InputWarning
+from seamcube.methods.reconstruction import reconstruction_job
 from seamcube.model import qa
 from seamcube.model.qa import Source
 from seamcube.model.stack import Flag
@@ -228,3 +229,19 @@ def test_real_sites_with_tower_soil_moisture(real_data):
     errors = (cube.nir - stack.nir).where(stack["flags"] == 0)[::5]
     assert float((errors**2).mean()) ** 0.5 < 0.025
     assert (sources(cube) == Source.RTLSR_MP).mean() > 0.95
+
+
+def test_infinite_values_and_missing_angles_are_gaps():
+    stack, drivers, truth = sites()
+    stack["nir"][::9], stack["red"][::11], stack["vza"][5::13] = np.inf, -np.inf, np.nan
+    nir = run(stack, drivers).nir.where(stack.vza.notnull(), truth.nir)
+    assert_allclose(nir, truth.nir, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["hants", "rtlsr_mp", "cascade"])
+def test_observations_beyond_the_stated_reach_change_nothing(method):
+    stack, day = sites(days=2200, noise=0.02)[0], 1100
+    job = reconstruction_job(stack, method, dates=stack.time.values[day])
+    near = stack.isel(time=slice(day - job.reach_days, day + job.reach_days + 1))
+    cubes = [seamcube.reconstruct(each, method, dates=job.frame.time) for each in (stack, near)]
+    xr.testing.assert_allclose(*cubes, atol=1e-6)

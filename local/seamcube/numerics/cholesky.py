@@ -4,26 +4,15 @@ A system is one flat array: the matrix row by row, and then one row for a vector
 size every address is a constant too, and the compiler keeps the entries in registers.
 """
 
-import math
-
 import numpy as np
 
 from seamcube.numerics.jit import inline
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, where
-
-_CACHE_LINE = 64  # bytes
-
-
-def scratch(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
-    """An empty (*shape, lane) array on a cache line: lanes that straddle two are far slower."""
-    size = math.prod(shape) * WIDTH * np.dtype(dtype).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(*shape, WIDTH)
+from seamcube.numerics.memory import aligned
 
 
 def empty_system(size: int, dtype: type) -> np.ndarray:
-    return scratch((size + 1, size), dtype).reshape(-1)
+    return aligned((size + 1) * size * WIDTH, dtype=dtype)
 
 
 @inline
@@ -54,7 +43,7 @@ def factorise(system: np.ndarray, size: int, least_pivot: float) -> Lanes:
             scaled = value * entry(system, size, column, column)
             set_entry(system, size, column, row, value)
             set_entry(system, size, row, column, scaled)
-            pivot -= value * scaled
+            pivot = pivot - value * scaled
         sound &= (pivot > least_pivot * diagonal) & (diagonal > 0)
         set_entry(system, size, row, row, 1 / where(sound, pivot, np.inf))
     return sound

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.cholesky import empty_system, entry, factorise, scratch, set_entry, solve
+from seamcube.numerics.cholesky import empty_system, entry, factorise, set_entry, solve
 from seamcube.numerics.elementary import maximum
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total, where
+from seamcube.numerics.memory import aligned
 
 ROUNDS = 8  # of rejection, at most
 _LEAST_PIVOT = 1e-7  # reached only with next to no damping
@@ -63,8 +64,9 @@ class Workspace(NamedTuple):
 
 
 def workspace(rows: int, terms: int) -> Workspace:
-    narrow, wide = scratch((2, rows), np.float32), scratch((3, rows))
-    sums = scratch((3, 2 * terms - 1))
+    narrow = aligned(2, rows, WIDTH, dtype=np.float32)
+    wide = aligned(3, rows, WIDTH, dtype=np.float64)
+    sums = aligned(3, 2 * terms - 1, WIDTH, dtype=np.float64)
     return Workspace(
         _Series(np.empty(rows, np.int64), narrow[0], narrow[1], wide[0]),
         _Changes(np.empty(rows, np.int64), wide[1], wide[2]),
@@ -106,7 +108,7 @@ def blend(coefficients: Floats, weights: Doubles, basis: Floats) -> Floats:
     for day in range(curve.shape[0]):
         serving: NDArray = np.flatnonzero(weights[:, day])
         for at in range(0, curve.shape[1], WIDTH):
-            summed = shares = splat(np.float32(0), WIDTH)
+            summed, shares = splat(np.float32(0), WIDTH), splat(np.float32(0), WIDTH)
             for window in serving:
                 value = load(coefficients, (window, 0, at), WIDTH) * basis[0, day]
                 for term in range(1, coefficients.shape[1]):

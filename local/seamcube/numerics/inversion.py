@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.numerics import kernel_fit as fit
-from seamcube.numerics.cholesky import empty_system, scratch
+from seamcube.numerics.cholesky import empty_system
 from seamcube.numerics.elementary import maximum
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.kernel_fit import (
@@ -19,6 +19,7 @@ from seamcube.numerics.kernel_fit import (
     finite,
 )
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total, where
+from seamcube.numerics.memory import aligned
 from seamcube.numerics.prefetch import prefetch
 
 PLANES = ("value", "iso", "vol", "geo", "a0", "a1", "a2", "a3")
@@ -60,12 +61,10 @@ class _Work(NamedTuple):
 def invert(seen: Observations, wanted: Conditions, ladder: Ladder, planes: int) -> Results:
     """Predict each band on each day. No model serves a day whose greenness is NaN."""
     bands, (days, pixels) = len(seen.values), wanted.k_vol.shape
-    values = scratch((planes, bands, days, pixels // WIDTH), np.float32).reshape(
-        planes, bands, days, -1
-    )
+    values = aligned(planes, bands, days, pixels, dtype=np.float32)
     results = Results(values, *np.empty((2, days, pixels), np.uint8))
     systems = empty_system(fit.TERMS, np.float32), empty_system(fit.TERMS, np.float32)
-    pending, rungs, wanting = scratch((3, days), np.uint8)
+    pending, rungs, wanting = aligned(3, days, WIDTH, dtype=np.uint8)
     work = _Work(fit.empty_sums(bands), *systems, pending, rungs, wanting, values)
     _invert(seen, wanted, ladder, results, work)
     return results

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.cholesky import entry, factorise, scratch, set_entry, solve
+from seamcube.numerics.cholesky import entry, factorise, set_entry, solve
 from seamcube.numerics.jit import inline
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total, where
+from seamcube.numerics.memory import aligned
 
 TERMS = 5
 _INDEX_TERMS = (2, 4)  # those that plain RTLSR lacks
@@ -52,8 +53,8 @@ class Sums(NamedTuple):
 
 
 def empty_sums(bands: int) -> Sums:
-    entered, left = scratch((2, _COUNT + 1 + TERMS * bands)).reshape(2, -1)
-    return Sums(entered, left, scratch((TERMS * bands,), np.float32).reshape(-1))
+    entered, left = aligned(2, (_COUNT + 1 + TERMS * bands) * WIDTH, dtype=np.float64)
+    return Sums(entered, left, aligned(TERMS * bands * WIDTH, dtype=np.float32))
 
 
 @inline

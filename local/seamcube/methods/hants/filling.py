@@ -96,7 +96,7 @@ def _with_source(words: Words, filled: Floats, observed: Mask | None, any_data: 
     words |= source << qa.SOURCE_SHIFT | observations.worst_quality(missing.any(axis=0))
     if observed is not None:
         cleared = qa.SOURCE_MASK | qa.QUALITY_MASK | qa.REJECTED
-        np.bitwise_and(words, ~np.uint16(cleared), out=words, where=observed)
+        np.bitwise_and(words, ~np.uint16(cleared), out=words, where=observed & ~missing.any(axis=0))
     return words
 
 
