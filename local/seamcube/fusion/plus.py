@@ -14,6 +14,7 @@ from seamcube.fusion.options import Options
 from seamcube.fusion.prediction import Prediction
 from seamcube.fusion.series import Series, point_means
 from seamcube.model.stack import REFLECTANCE
+from seamcube.numerics.fusion.finishing import add_residual, to_sigma
 from seamcube.numerics.fusion.grids import (
     STEP,
     Floats,
@@ -31,10 +32,7 @@ from seamcube.numerics.fusion.spreading import spread_to_similar
 from seamcube.numerics.fusion.survey import survey
 from seamcube.numerics.fusion.timeline import join_in_time
 
-_SURE_CHANGE = 0.08  # a coarse residual of this size is no noise, and passes whole
 _PROPORTIONAL = 0.8  # of a change, the share that scales with a pixel's brightness
-_MOST_SCALING = 0.4
-_DARK = 0.02
 _PREDICTORS = 4  # images, in the regression on a day's clear pixels
 _TELLING = ("red", "nir", "swir16")  # the bands that best tell pixels apart
 _CLOUD_DAYS = 30.0  # a wholly clouded predictor counts as this much further away
@@ -45,7 +43,7 @@ _PRIOR_PIXELS = 50.0
 _MOST_ERROR = 8.0  # standard deviations; one wild image must not widen every day's sigma
 _MEAN_TO_SIGMA = 1.25  # of a normal distribution, from its mean absolute value
 _LEAST_SCALE = 0.4  # a few lucky predictions promise little
-_LEAST_SIGMA = 0.002
+_SLIGHT_WEIGHT = 0.03  # such an image adds under 0.1% of its variance
 
 
 class UrobotPlus:
@@ -57,7 +55,7 @@ class UrobotPlus:
         self, series: Series, bands: tuple[str, ...], options: Options, workers: int = 1
     ) -> None:
         self.series, self._reach = series, options.window_days
-        self._scaling = np.array([[[_PROPORTIONAL * (b in REFLECTANCE)]] for b in bands], "f4")
+        self._scaling = np.array([_PROPORTIONAL * (band in REFLECTANCE) for band in bands], "f4")
         self._telling = np.argsort([band not in _TELLING for band in bands], kind="stable")[:3]
         shares = block_sums(series.clear, STEP) / STEP**2
         cover = points_to_nodes(shares) / np.maximum(points_to_nodes(series.seen), 1e-6)
@@ -84,13 +82,12 @@ class UrobotPlus:
         span = self.series.around(day - self._reach, day + self._reach)
         weights, level, variance = self._krige(day, today, span, self._cover[..., span] > 0)
         values = self._combine(self.series.images[span], span, weights, weights, level, today)
-        sigma = blend(self._gap_share[span], weights**2 * self._gap_variance[..., span])
-        apply_points(sigma, nodes_to_points(variance), False)
-        sigma *= self._scale
-        np.maximum(sigma, _LEAST_SIGMA**2, out=sigma)
+        shares = np.where(abs(weights) > _SLIGHT_WEIGHT, weights**2, 0)
+        sigma = blend(self._gap_share[span], shares * self._gap_variance[..., span])
+        to_sigma(sigma, nodes_to_points(variance), self._scale)
         image = self.series.image_of(day)
         adjusted = None if image is None else self._gap_share[image, 0] != 1
-        return Prediction(values, np.sqrt(sigma, out=sigma), adjusted)
+        return Prediction(values, sigma, adjusted)
 
     def _krige(
         self, day: int, today: Floats, span: slice, present: Mask
@@ -113,13 +110,8 @@ class UrobotPlus:
         expected, level = blend(self.series.coarse[span], weights), nodes_to_points(level)
         if not (sums := weights.sum(-1)).all():  # a node that no image reaches has no residual
             expected += today * nodes_to_points(1 - sums)
-        change = _believed(level, self._gains[0])
-        change += _believed(today - expected - level, self._gains[1])
-        scaling = self._scaling * change / (np.maximum(expected, 0) + _DARK)
-        np.clip(scaling, -_MOST_SCALING, _MOST_SCALING, out=scaling)
         values = blend(images, image_weights)
-        apply_points(values, 1 + scaling, True)
-        apply_points(values, change - scaling * expected, False)
+        add_residual(values, today, expected, level, self._gains, self._scaling)
         return values
 
     def _fill_gaps(self, image: int) -> None:
@@ -181,11 +173,6 @@ class _ErrorScale:
         apply_points(mean, nodes_to_points(_PATCH_DATES * patches), False)
         mean /= self._counts + _PATCH_DATES
         return np.maximum(_MEAN_TO_SIGMA * mean, _LEAST_SCALE) ** 2
-
-
-def _believed(residual: Floats, gain: Floats) -> Floats:
-    sure = residual**2 / (residual**2 + _SURE_CHANGE**2)
-    return residual * (gain + (1 - gain) * sure)
 
 
 def _best_predictors(apart: Indices, cover: Floats) -> Indices:

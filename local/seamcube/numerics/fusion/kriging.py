@@ -12,7 +12,7 @@ from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices
 from seamcube.numerics.fusion.products import add_products
 from seamcube.numerics.fusion.survey import OWN_BAND, REACH, SIDE_IMAGES, taper, window
 from seamcube.numerics.jit import kernel, step
-from seamcube.numerics.lanes import WIDTH, load, splat, store
+from seamcube.numerics.lanes import WIDTH, load, splat, store, total
 
 _MOST = 2 * SIDE_IMAGES
 _ROW_STEP = 2  # every other row of points is sampled
@@ -44,8 +44,8 @@ def krige(
     level = np.zeros((bands, rows, columns), np.float32)
     variance = np.zeros((bands, rows, columns), np.float32)
     slots, fading = np.empty(_MOST, np.int64), np.empty(_MOST)
-    samples, shares = aligned_rows(_MOST + 1, _SAMPLES), aligned_rows(1, _SAMPLES)[0]
-    moments = np.empty((bands, _MOST + 1, _MOST + 1))
+    samples, shares = aligned_rows(_MOST, _SAMPLES), aligned_rows(1, _SAMPLES)[0]
+    moments = np.empty((bands, _MOST + 1, _MOST))
     matrix = np.zeros((_MOST + 1, _MOST, WIDTH))  # a band to a lane; its last row is the vector
     system, vector = matrix.reshape(-1), matrix[_MOST]
     for row in range(rows):
@@ -130,12 +130,15 @@ def _coarse_moments(
             now = load(today, (band, y, x), CELL_POINTS)
             for slot, image in enumerate(atoms):
                 store(samples, (slot, used), now - load(coarse, (image, band, y, x), CELL_POINTS))
-            store(samples, (size, used), splat(np.float32(1), CELL_POINTS))
             used += CELL_POINTS
-    for i in range(size + 1):
-        for j in range(size + 1):
+    for i in range(size):
+        mean = splat(np.float32(0), WIDTH)
+        for at in range(0, used, WIDTH):
+            mean += load(samples, (i, at), WIDTH) * load(shares, at, WIDTH)
+        out[size, i] = total(mean)
+        for j in range(size):
             out[i, j] = 0.0
-    add_products(samples[: size + 1], samples[: size + 1], shares[:used], True, out)
+    add_products(samples[:size], samples[:size], shares[:used], True, out)
 
 
 @step

@@ -146,14 +146,20 @@ def _centre(samples: Floats, weights: Floats, means: Doubles) -> float:
 
 @step
 def _gap_spreads(table: Floats, cover: Floats, means: Doubles, out: Doubles) -> None:
-    """Each predictor's mean square in the gaps, about its mean at the clear pixels."""
+    """Each predictor's mean square in the gaps, about its mean at the clear pixels.
+
+    It overwrites the mask of clear pixels.
+    """
+    count = splat(np.float32(0), WIDTH)
+    for at in range(0, AREA, WIDTH):
+        gaps = load(cover, (0, at), WIDTH) - load(cover, (1, at), WIDTH)
+        store(cover, (1, at), gaps * load(TENT, at, WIDTH))
+        count += load(cover, (1, at), WIDTH)
     for row in range(out.size):
-        squares = count = splat(np.float32(0), WIDTH)
-        for at in range(0, AREA, WIDTH):
-            weight = load(cover, (0, at), WIDTH) - load(cover, (1, at), WIDTH)
-            weight *= load(TENT, at, WIDTH)
-            apart = load(table, (row, at), WIDTH) - means[row]
-            squares, count = squares + weight * apart * apart, count + weight
+        squares = splat(np.float32(0), SIDE)
+        for at in range(0, AREA, SIDE):
+            apart = load(table, (row, at), SIDE) - means[row]
+            squares += load(cover, (1, at), SIDE) * apart * apart
         out[row] = total(squares) / total(count)
 
 

@@ -137,16 +137,22 @@ def _between(ends: Floats, kind: int, band: int, share: Lanes) -> Lanes:
     return first + share * (load(ends, (1, kind, band, 0), WIDTH) - first)
 
 
-@kernel
 def days_to_clear(clear: Mask, days: Indices, day: int) -> NDArray[np.int16]:
     """How far each pixel's nearest clear observation is; `NEVER` if it has none."""
-    out = np.full(clear.shape[1:], NEVER, np.int16)
-    flags = clear.view(np.uint8)
-    for image in range(len(clear)):
-        apart = min(abs(days[image] - day), NEVER - 1)
-        for y in range(clear.shape[1]):
-            for x in range(0, clear.shape[2], CELL):
-                least = load(out, (y, x), CELL)
-                nearer = (load(flags, (image, y, x), CELL) != 0) & (least > apart)
-                store(out, (y, x), where(nearer, apart, least))
+    apart = np.minimum(abs(days - day), NEVER - 1)
+    return _first_clear(clear.view(np.uint8), np.argsort(apart), apart)
+
+
+@kernel
+def _first_clear(clear: NDArray[np.uint8], order: Indices, labels: Indices) -> NDArray[np.int16]:
+    out = np.empty(clear.shape[1:], np.int16)
+    for y in range(clear.shape[1]):
+        for x in range(0, clear.shape[2], CELL):
+            found = splat(np.int16(NEVER), CELL)
+            for image in order:
+                new = (found == NEVER) & (load(clear, (image, y, x), CELL) != 0)
+                found = where(new, labels[image], found)
+                if not total(found == NEVER):
+                    break
+            store(out, (y, x), found)
     return out
