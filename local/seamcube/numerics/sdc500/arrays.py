@@ -110,13 +110,13 @@ class Scratch(NamedTuple):
     curve: Floats  # (slot, parameter)
     ring: Floats  # (7, slot)
     sums: Floats  # (knot, 6)
-    line: Floats  # (2, knot)
+    line: Floats  # (2, knot): a0, and a1 or a7
     gram: Floats  # (coefficient, 4)
     right_sides: Floats  # (2, coefficient): from the observations, and from the predicted days
-    splines: Floats  # (3, coefficient)
+    splines: Floats  # (2, coefficient): of the samples, and of F
     phenology: Floats  # (day,): F, and at last the filter's weights
-    detail: Floats  # (day,): what a spline misses of F, and at last the filter's result
     series: Floats  # (day,): each step's prediction
+    smoothed: Floats  # (day,)
 
 
 Work = tuple[Group, Days, tuple[Samples, Samples], Scratch]
@@ -143,7 +143,7 @@ def allocate(
         Samples(np.zeros(size, np.uint32), np.zeros(knots, np.uint32), *shared) for _ in SEASONS
     )
     shapes = [(SLOTS + 1, 3), (7, SLOTS + 1), (knots, 6), (2, knots)]
-    shapes += [(knots + 2, 4), (2, knots + 2), (3, knots + 2), (size,), (size,), (size,)]
+    shapes += [(knots + 2, 4), (2, knots + 2), (2, knots + 2), (size,), (size,), (size,)]
     return group, days, (bare, white), Scratch(*(floats(*shape) for shape in shapes))
 
 

@@ -16,7 +16,7 @@ from seamcube.numerics.sdc500.arrays import (
     summed,
     zeros,
 )
-from seamcube.numerics.sdc500.phenology import GAIN_RANGE, fit_phenology, phenology, ramp
+from seamcube.numerics.sdc500.phenology import GAIN_PRECISION, fit_phenology, phenology, ramp
 from seamcube.numerics.sdc500.splines import (
     factorise,
     piece,
@@ -42,25 +42,25 @@ def fill_gaps(
 ) -> None:
     """Mark outliers in `samples.kept`, and leave eq. 6 for every day in `scratch.series`."""
     sample_sums, day_sums = scratch.right_sides[0], scratch.right_sides[1]
-    alone, combined, of_curve = scratch.splines[0], scratch.splines[1], scratch.splines[2]
+    spline, of_curve = scratch.splines[0], scratch.splines[1]
     for turn in range(settings.outlier_rounds + 1):
         if turn == 0 or turn == settings.outlier_rounds:  # again, without the outliers
             phenology(shapes, samples, calendar, scratch)
             fit_phenology(samples, calendar, scratch)
             project_days(scratch.series, settings.fill_weight, calendar, day_sums)
         factorise(samples, calendar, scratch.gram, sample_sums)
-        solve(scratch.gram, sample_sums, day_sums, calendar.span, alone)
+        solve(scratch.gram, sample_sums, day_sums, calendar.span, spline)
         if turn < settings.outlier_rounds:
-            _mark_outliers(samples, alone, mean, calendar, settings.outlier_factor, scratch)
+            _mark_outliers(samples, spline, mean, calendar, settings.outlier_factor, scratch)
     # By Frisch-Waugh, eq. 6 is the spline of its samples, whose predicted days are now eq. 5's,
     # plus a7 times the detail of F that a spline misses.
-    project_spline(alone, calendar, day_sums)
-    solve(scratch.gram, sample_sums, day_sums, calendar.span, combined)
+    project_spline(spline, calendar, day_sums)
+    solve(scratch.gram, sample_sums, day_sums, calendar.span, spline)
     project_samples(scratch.phenology, samples, calendar, sample_sums)
     project_days(scratch.phenology, settings.fill_weight, calendar, day_sums)
     solve(scratch.gram, sample_sums, day_sums, calendar.span, of_curve)
-    _sum_detail(samples, calendar, settings.fill_weight, scratch)
-    _combine(combined, calendar, scratch)
+    _fit_detail(samples, calendar, scratch)
+    _combine(calendar, scratch)
 
 
 @step
@@ -99,44 +99,49 @@ def _mark_outliers(
 
 
 @step
-def _sum_detail(samples: Samples, calendar: Calendar, fill_weight: float, scratch: Scratch) -> None:
-    """Leave F's detail, and each interval's sums of it times itself and times the residual."""
-    basis, details = calendar.basis, scratch.detail
-    for knot in range(calendar.span[0], calendar.span[1]):
-        first, ff, fr = knot * len(basis), zeros(), zeros()
-        alone, combined = piece(scratch.splines[0], knot), piece(scratch.splines[1], knot)
-        of_curve = piece(scratch.splines[2], knot)
-        a, b = alone[0] - combined[0], alone[1] - combined[1]
-        residual = a, b, alone[2] - combined[2], alone[3] - combined[3]
-        for since in range(len(basis)):
-            detail = at(scratch.phenology, first + since) - value_of(of_curve, basis, since)
-            ff, fr = ff + detail * detail, fr + detail * value_of(residual, basis, since)
-            put(details, first + since, detail)
-        ff, fr = ff * fill_weight, fr * fill_weight
+def _fit_detail(samples: Samples, calendar: Calendar, scratch: Scratch) -> None:
+    """Turn each knot's a1 into its a7: a ridge regression towards a1, over the year around it.
+
+    Predicted days have no say, since a spline holds none of the detail. a7 stays below a1,
+    or it would magnify the noise that a pixel's own F shares with its samples.
+    """
+    basis, span, sums, gains = calendar.basis, calendar.span, scratch.sums, scratch.line[1]
+    for knot in range(span[0], span[1]):
+        of_samples, of_curve = piece(scratch.splines[0], knot), piece(scratch.splines[1], knot)
+        n = ff = fr = rr = zeros()
         for index in samples_after(samples, knot):
             day, weight = samples.day[index], at(samples.kept, index)
-            rest = at(samples.value, index) - value_of(combined, basis, day - first)
-            detail = at(details, day)
-            ff, fr = ff + weight * detail * detail, fr + weight * detail * rest
-        store(scratch.sums, (knot, 0, 0), ff)
-        store(scratch.sums, (knot, 1, 0), fr)
+            f = at(scratch.phenology, day) - value_of(of_curve, basis, day - knot * len(basis))
+            r = at(samples.value, index) - value_of(of_samples, basis, day - knot * len(basis))
+            n, ff, fr, rr = (
+                n + weight,
+                ff + weight * f * f,
+                fr + weight * f * r,
+                rr + weight * r * r,
+            )
+        for column, moment in enumerate((n, ff, fr, rr)):
+            store(sums, (knot, column, 0), moment)
+    reach = calendar.half_year
+    for knot in range(span[0], span[1] + 1):
+        n, ff = summed(sums, 0, knot, reach, span), summed(sums, 1, knot, reach, span)
+        fr, rr = summed(sums, 2, knot, reach, span), summed(sums, 3, knot, reach, span)
+        a1, spread = at(gains, knot), ff + GAIN_PRECISION * rr / n
+        put(gains, knot, clip(a1 + where(spread > 0, (fr - a1 * ff) / spread, 0.0), 0.0, a1))
 
 
 @step
-def _combine(spline: Floats, calendar: Calendar, scratch: Scratch) -> None:
-    """Eq. 6 within the span, with each knot's a7 from the year around it."""
+def _combine(calendar: Calendar, scratch: Scratch) -> None:
+    """Eq. 6 within the span."""
     series, gains, basis, span = scratch.series, scratch.line[1], calendar.basis, calendar.span
-    for knot in range(span[0], span[1] + 1):
-        ff = summed(scratch.sums, 0, knot, calendar.half_year, span)
-        fr = summed(scratch.sums, 1, knot, calendar.half_year, span)
-        put(gains, knot, clip(where(ff > 0, fr / ff, 0.0), GAIN_RANGE[0], GAIN_RANGE[1]))
     first, last = span[0] * len(basis), span[1] * len(basis) - 1
     before, after = at(series, first), at(series, last)
     for knot in range(span[0], span[1]):
-        (gain, growth), local = ramp(gains, knot, len(basis)), piece(spline, knot)
+        of_samples, of_curve = piece(scratch.splines[0], knot), piece(scratch.splines[1], knot)
+        gain, growth = ramp(gains, knot, len(basis))
         for since in range(len(basis)):
             day = knot * len(basis) + since
-            put(series, day, value_of(local, basis, since) + gain * at(scratch.detail, day))
+            detail = at(scratch.phenology, day) - value_of(of_curve, basis, since)
+            put(series, day, value_of(of_samples, basis, since) + gain * detail)
             gain += growth
     _fade(series, first, -1, len(basis), at(series, first) - before)
     _fade(series, last, 1, len(basis), at(series, last) - after)

@@ -19,10 +19,10 @@ from seamcube.numerics.sdc500.arrays import (
 )
 from seamcube.numerics.seasons import SLOTS
 
-GAIN_RANGE = (0.0, 3.0)  # of F, in eq. 4 and 6
+GAIN_RANGE = (0.0, 3.0)  # of a1
 DRIFT = 0.5  # the variance of the usual year's step between slots, over an observation's
 WHOLE_SERIES_WEIGHT = 2.0  # in each year's fit, so that a year with no observation has one
-GAIN_PRECISION = 10.0  # 1 / variance of a1 about 1
+GAIN_PRECISION = 10.0  # 1 / variance of a1 about 1, and of a7 about a1
 
 
 @step

@@ -97,7 +97,7 @@ def _reconstruct(
         fill_gaps(shapes, samples, mean, calendar, settings, scratch)
         add_observations(samples, settings.filter_fill_weights[index], scratch)
         smooth(days.wanted[index], len(calendar.basis), settings, scratch)
-        _turn(scratch.detail, mean, wanted, index, shapes, calendar, days, group)
+        _turn(scratch.smoothed, mean, wanted, index, shapes, calendar, days, group)
     count_kept(samples, days)
     put(days.bands_filled, index, at(days.bands_filled, index) + where(mean == mean, 1, 0))
 

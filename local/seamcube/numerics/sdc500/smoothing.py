@@ -46,7 +46,7 @@ def add_observations(samples: Samples, fill_weight: float, scratch: Scratch) -> 
 
 @step
 def smooth(wanted: Integers, knot_days: int, settings: Settings, scratch: Scratch) -> None:
-    """Filter those sums into `detail`, on the wanted days at least."""
+    """Filter those sums into `smoothed`, on the wanted days at least."""
     sums, weights, reach = scratch.series, scratch.phenology, settings.filter_reach
     block = len(settings.powers) - 2 * reach
     for knot_day in range(0, wanted.size, knot_days):
@@ -55,7 +55,7 @@ def smooth(wanted: Integers, knot_days: int, settings: Settings, scratch: Scratc
             while stop > start and not wanted[stop - 1]:
                 stop -= 1
             if stop > start:
-                _smooth_block(sums, weights, settings.powers, reach, start, stop, scratch.detail)
+                _smooth_block(sums, weights, settings.powers, reach, start, stop, scratch.smoothed)
 
 
 @inline

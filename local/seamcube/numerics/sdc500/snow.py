@@ -62,7 +62,9 @@ def _count_up(kinds: Integers, counts: Integers) -> None:
 @inline
 def _vote(kind: Lanes, counts: Integers, day: int, reach: int) -> Lanes:
     """Doubtful snow has half a vote, or none out of season. Nor has snow alone among bare days."""
-    alone = (_near(counts, 0, day, reach) == 1) & (_near(counts, 1, day, reach) > 1)
+    bare = _near(counts, 1, day, reach)
+    alone = (_near(counts, 0, day, reach) == 1) & (bare > 1)
+    alone |= (_near(counts, 0, day, REFUTING_DAYS) == 1) & (bare > 0)
     refuted = (kind & DOUBTFUL > 0) & (_near(counts, 2, day, CONFIRMING_DAYS) == 0)
     refuted &= _near(counts, 3, day, REFUTING_DAYS) > 0
     for_snow = where((kind == 0) | alone | refuted, 0, where(kind == SNOW, 2, 1))
