@@ -155,8 +155,8 @@ def test_kriging_passes_through_even_a_noisy_image():
 def gap_arguments(guess, error, other):
     clear = np.ones(guess.shape[1:], "f4")
     clear[24:40, 24:40] = 0
-    masks = np.stack([np.ones_like(clear), clear])
-    return guess, error * clear, other[None], np.zeros((3, 3, 1), np.int64), masks
+    masks, every = np.stack([np.ones_like(clear), clear]), np.arange(len(guess))
+    return guess, error * clear, other[None], np.zeros((3, 3, 1), np.int64), masks, every
 
 
 def test_the_regression_recovers_a_mix_of_bands_a_shift_and_another_day():
@@ -171,7 +171,7 @@ def test_an_error_spreads_within_its_own_field():
     guess = np.full((1, 64, 64), 0.1, "f4")
     guess[..., 32:] = 0.4
     error = np.where(guess > 0.2, 0.05, -0.02).astype("f4")
-    spread, support = spread_to_similar(*gap_arguments(guess, error, guess), np.array([0]))
+    spread, support = spread_to_similar(*gap_arguments(guess, error, guess))
     np.testing.assert_allclose(spread[:, 24:40, 24:40], error[:, 24:40, 24:40], rtol=0.1)
     assert support[24:40, 24:40].min() > 0.9
     assert not support[:24].any()

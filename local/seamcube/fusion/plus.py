@@ -81,6 +81,7 @@ class UrobotPlus:
     def _day(self, day: int, today: Floats) -> Prediction:
         span = self.series.around(day - self._reach, day + self._reach)
         weights, level, variance = self._krige(day, today, span, self._cover[..., span] > 0)
+        span, weights = _narrowed(span, weights)
         values = self._combine(self.series.images[span], span, weights, weights, level, today)
         shares = np.where(abs(weights) > _SLIGHT_WEIGHT, weights**2, 0)
         sigma = blend(self._gap_share[span], shares * self._gap_variance[..., span])
@@ -143,7 +144,7 @@ class UrobotPlus:
         self, guess: Floats, error: Floats, others: Floats, neighbours: Indices, masks: Floats
     ) -> Floats:
         """Correct `guess` in place. Returns the (1, y, x) share of its variance that remains."""
-        fitted, left = regress(guess, error, others, neighbours, masks)
+        fitted, left = regress(guess, error, others, neighbours, masks, self._telling)
         guess += fitted
         error -= fitted * masks[1]
         spread, support = spread_to_similar(guess, error, others, neighbours, masks, self._telling)
@@ -173,6 +174,13 @@ class _ErrorScale:
         apply_points(mean, nodes_to_points(_PATCH_DATES * patches), False)
         mean /= self._counts + _PATCH_DATES
         return np.maximum(_MEAN_TO_SIGMA * mean, _LEAST_SCALE) ** 2
+
+
+def _narrowed(span: slice, weights: Floats) -> tuple[slice, Floats]:
+    """Without the images of no weight at either end."""
+    used = np.flatnonzero(weights.any((0, 1, 2)))
+    first, stop = (int(used[0]), int(used[-1]) + 1) if used.size else (0, 0)
+    return slice(span.start + first, span.start + stop), weights[..., first:stop].copy()
 
 
 def _best_predictors(apart: Indices, cover: Floats) -> Indices:

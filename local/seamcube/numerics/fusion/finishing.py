@@ -1,6 +1,5 @@
 """The last pass over a day of `urobot_plus`: its coarse residual, and its sigma."""
 
-
 from seamcube.numerics.elementary import clip, maximum
 from seamcube.numerics.fusion.grids import CELL_POINTS, Floats, aligned_rows, upsampled
 from seamcube.numerics.jit import inline, kernel

@@ -1,8 +1,8 @@
 """Learning a day's error from its clear pixels, by a robust ridge regression at each node.
 
-The predictors, in all bands, are the guess, its slopes and curvatures (which take up a shift or
-a blur between the days), and its differences from the nearest images. See `patches` for the
-arguments.
+The predictors are all bands of the guess and of its differences from the nearest images, and the
+slopes and curvatures of its telling bands, which take up a shift or a blur between the days. See
+`patches` for the arguments.
 """
 
 import numpy as np
@@ -26,11 +26,16 @@ _FIT_PIXELS = 30.0  # likewise for the share of error that the regression leaves
 
 @kernel
 def regress(
-    guess: Floats, error: Floats, others: Floats, neighbours: Indices, masks: Floats
+    guess: Floats,
+    error: Floats,
+    others: Floats,
+    neighbours: Indices,
+    masks: Floats,
+    telling: Indices,
 ) -> tuple[Floats, Floats]:
     """The fitted (band, y, x) error, and the share of its variance that each node leaves."""
     bands, (rows, columns, slots) = len(guess), neighbours.shape
-    most = bands * (1 + _STENCILS + slots)
+    most = bands * (1 + slots) + telling.size * _STENCILS
     fitted, left = np.zeros(guess.shape, np.float32), np.ones((rows, columns), np.float32)
     table, cover = aligned_rows(most + bands, ROW), aligned_rows(2, ROW)
     samples, misfit = (
@@ -45,7 +50,7 @@ def regress(
             node = row, column
             if not has_work(masks, node, cover):
                 continue
-            size = _tabulate(guess, error, others, neighbours[node], node, cover[0], table)
+            size = _tabulate(guess, error, others, neighbours[node], telling, node, cover[0], table)
             taken = samples[: size + bands]
             shares = weights[: _sample(table, cover[1], taken, weights)]
             means.fill(0.0)
@@ -67,6 +72,7 @@ def _tabulate(
     error: Floats,
     others: Floats,
     neighbours: Indices,
+    telling: Indices,
     node: tuple[int, int],
     known: Floats,
     table: Floats,
@@ -74,10 +80,13 @@ def _tabulate(
     """The predictors as rows, and then the errors. Returns the number of predictors."""
     size = 0
     for band in range(len(guess)):
-        own, size = size, size + 1 + _STENCILS
+        own, size = size, size + 1
         copy_patch(guess[band], node, table[own])
-        _differences(table[own], known, 1, table[own + 1], table[own + 2])
-        _differences(table[own], known, SIDE, table[own + 3], table[own + 4])
+        for each in telling:
+            if each == band:
+                _differences(table[own], known, 1, table[size], table[size + 1])
+                _differences(table[own], known, SIDE, table[size + 2], table[size + 3])
+                size += _STENCILS
         for image in neighbours:
             if image >= 0:
                 copy_patch(others[image, band], node, table[size])

@@ -41,7 +41,6 @@ def spread_to_similar(
     """At each gap pixel, the mean (band, y, x) error of similar clear pixels within `RADIUS`.
 
     Also returns how fully such pixels support it, from 0 to 1. The mean fades with its support.
-    Likeness is judged in the `telling` bands.
     """
     bands, (rows, columns, slots) = len(guess), neighbours.shape
     spread, support = np.zeros(guess.shape, np.float32), np.zeros(guess.shape[1:], np.float32)

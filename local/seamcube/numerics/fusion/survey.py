@@ -10,7 +10,7 @@ from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices
 from seamcube.numerics.jit import inline, kernel, step
 
 REACH = CELL_POINTS
-SIDE_IMAGES = 4  # on each side of a day
+SIDE_IMAGES = 3  # on each side of a day
 OWN_BAND = 0.25  # a band's statistics are this much its own, and else those of all bands
 
 _LEAST_NOISE = 2.5  # days' worth of change
