@@ -49,10 +49,9 @@ def test_medians_are_over_a_window_and_then_over_years(inputs):
             use = inside & (cover.land_cover.values[year] == 12) & (quality[date] == 0)
             use &= (iso[date] > 0) & np.isfinite(vol[date])
             f, v, g = iso[date][use], vol[date][use], geo[date][use]
-            medians, count = (
-                medians + [np.median([f, v / f, g / f], 1)] if f.size else medians,
-                count + f.size,
-            )
+            if f.size:
+                medians.append(np.median([f, v / f, g / f], 1))
+            count += f.size
         found = prior.isel(cell=cell).sel(land_cover=12, day_of_year=5, band="red")
         assert found["count"] == count > 0
         np.testing.assert_allclose(

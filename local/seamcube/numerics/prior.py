@@ -88,7 +88,7 @@ def choose_curves(
     position: Floats,
     k_vol: Floats,
     k_geo: Floats,
-) -> Integers:
+) -> NDArray[np.int32]:
     """For each pixel, the best of its `candidates` (pixel, class), which index `curves` or are -1.
 
     `own` is the column of the pixel's mapped class, which wins if there is little to correlate.

@@ -4,8 +4,8 @@ Each median is taken in two stages, as on Earth Engine: over a window's pixels o
 then over the years.
 """
 
+import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ from seamcube.numerics.prior import group_medians
 from seamcube.prior import layout
 from seamcube.prior.layout import CELL_COLUMNS, CELL_PIXELS, CLASSES, SLOT_DAYS, Integers
 from seamcube.prior.lookup import nearest_years
-from seamcube.progress import announce_compilation, progress
+from seamcube.progress import Advance, announce_compilation, progress
 
 _KERNELS = ("iso", "vol", "geo")
 _BLOCK_CELLS = 6  # a side
@@ -135,7 +135,7 @@ def _block(number: int, brdf: xr.Dataset) -> _Block:
 
 
 def _date_medians(
-    block: _Block, cover: xr.Dataset, bands: list[str], workers: int, advance: Callable
+    block: _Block, cover: xr.Dataset, bands: list[str], workers: int, advance: Advance
 ) -> tuple[np.ndarray, np.ndarray]:
     """Medians (date, band, cell, class, parameter), and the counts behind them."""
     dates, groups = block.brdf["time"].values, block.cells.size * len(CLASSES)
@@ -164,7 +164,7 @@ def _members_by_group(block: _Block, classes: np.ndarray) -> tuple[Integers, Int
 
 
 def _batches(dates: Integers, brdf: xr.Dataset, bands: int) -> list[Integers]:
-    pixels = np.prod([brdf.sizes[dim] for dim in space_dims(brdf)])
+    pixels = math.prod(brdf.sizes[dim] for dim in space_dims(brdf))
     size = max(_READ_BYTES // (16 * bands * pixels), 1)
     return np.split(dates, range(size, dates.size, size))
 
