@@ -56,6 +56,7 @@ def run():
     with threadpool_limits(1):
         plain = plain_seconds(clear, coarse[bands])
     linear = best_time(lambda: clear.interp(time=coarse.time), 2)
+    joined = best_time(lambda: clear.interpolate_na("time").interp(time=coarse.time), 1)
     for method in METHODS:
         fuse(fine.isel(y=slice(32), x=slice(32)), coarse, dates=fine.time.values[1], method=method)
         seconds = best_time(lambda m=method: fuse(fine, coarse, method=m, workers=1), 2)
@@ -65,6 +66,7 @@ def run():
         scaled = f"peer scaled from {len(PEER_DAYS)} days; {memory}"
         rows.append(Row(case, seconds, "numpy and scikit-learn", plain, scaled))
         rows.append(Row(case, seconds, "xarray's interp", linear, "it fills no gaps"))
+        rows.append(Row(case, seconds, "xarray's interpolate_na and interp", joined))
     return rows
 
 

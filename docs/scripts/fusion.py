@@ -1,0 +1,93 @@
+"""Fusion's error and the coverage of its sigma on withheld real images, and a simulated picture."""
+
+import os
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+import seamcube
+from seamcube import simulate
+from seamcube.model.stack import band_names
+from seamcube.plot.colours import picture
+from seamcube.validation.baseline import linear
+
+CASES = {
+    "Missouri, HLS, simulated coarse": "missouri",
+    "Salton Sea, 70 m, NIR": "salton",
+    "Kranj, Landsat 8": "kranj",
+    "BOREAS, Landsat 7": "boreas",
+}
+METHODS = ("urobot", "urobot_plus")
+SIDE = 160  # of the central crop
+
+
+def discs(shape, rng):
+    """About a third of the image."""
+    radius = min(10, min(shape) // 6)
+    centres = rng.random(shape) < 0.4 / (np.pi * radius**2)
+    return distance_transform_edt(~centres) <= radius
+
+
+def trial(fine, coarse, index, hidden):
+    """The MAE of interpolation and of each method, and the shares within 1 and 2 sigma."""
+    bands, shown = band_names(fine), fine.copy(deep=True)
+    for band in bands:
+        shown[band].values[index, hidden] = np.nan
+    truth = np.array([fine[band].values[index, hidden] for band in bands])
+    joined = linear(shown)
+    found = [[joined[band][index, hidden] for band in bands]]
+    for method in METHODS:
+        cube = seamcube.fuse(shown, coarse, dates=fine.time.values[index], method=method)
+        found.append([cube[band].values[0, hidden] for band in bands])
+    errors = abs(np.array(found) - truth)
+    scored = np.isfinite(errors).all(0)
+    scores = (errors[-1] / [cube[f"{band}_sigma"].values[0, hidden] for band in bands])[scored]
+    return [*errors[:, scored].mean(1), np.mean(scores < 1), np.mean(scores < 2)]
+
+
+def print_table():
+    print("| case | withheld | linear MAE | `urobot` | `urobot_plus` | within 1, 2 sigma |")
+    print("|---|---|---|---|---|---|")
+    for name, folder in CASES.items():
+        path, rng = Path(os.environ["SEAMCUBE_DATA"], "cases", folder), np.random.default_rng(1)
+        fine, coarse = (seamcube.open_stack(path / each) for each in ("fine.nc", "coarse.nc"))
+        starts = {axis: max((fine.sizes[axis] - SIDE) // 2, 0) for axis in "yx"}
+        fine = fine.isel({axis: slice(start, start + SIDE) for axis, start in starts.items()})
+        shape = fine.nir.shape[1:]
+        suits = (fine.nir.notnull().mean(("y", "x")) > 0.8) & fine.time.isin(coarse.time)
+        targets = np.flatnonzero(suits[1:-1]) + 1
+        for scheme in ("images", "discs"):
+            masks = (discs(shape, rng) | (scheme == "images") for _ in targets)
+            rows = [trial(fine, coarse, *each) for each in zip(targets, masks, strict=True)]
+            base, paper, ours, one, two = np.mean(rows, 0)
+            cells = f"{base:.4f} | {paper / base:.2f} | {ours / base:.2f} | {one:.0%}, {two:.0%}"
+            print(f"| {name} | {scheme} ({targets.size}) | {cells} |", flush=True)
+
+
+def draw(path):
+    scene = simulate.fusion_scene((128, 128), seed=1)
+    cube, day = seamcube.fuse(scene.fine, scene.coarse), "2021-09-06"
+    figure, axes = plt.subplot_mosaic(
+        "abc;ddd", figsize=(8, 5), height_ratios=(3, 2), layout="constrained"
+    )
+    panels = {"Fine": scene.fine, "Coarse": scene.coarse, "Fused": cube}
+    for key, (title, dataset) in zip("abc", panels.items(), strict=True):
+        colours = picture(dataset.sel(time=day), ("red", "green", "blue"))
+        axes[key].imshow(colours, interpolation="nearest")
+        axes[key].set_title(f"{title} (simulated)")
+        axes[key].set_axis_off()
+    fine, cube, truth = (each.isel(y=20, x=30) for each in (scene.fine, cube, scene.truth))
+    low, high = cube.nir - 2 * cube.nir_sigma, cube.nir + 2 * cube.nir_sigma
+    axes["d"].fill_between(cube.time, low, high, alpha=0.3, label="fused, 2 sigma")
+    axes["d"].plot(truth.time, truth.nir, "k", linewidth=0.7, label="truth")
+    axes["d"].plot(fine.time, fine.nir.where(fine["flags"] == 0), "C1.", label="clear fine pixels")
+    axes["d"].set_ylabel("NIR")
+    axes["d"].legend()
+    figure.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    draw(Path(__file__).parents[1] / "img" / "fusion.png")
+    print_table()
