@@ -11,18 +11,18 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from seamcube.numerics.bayes.arrays import Integers
 
 from seamcube.errors import InputError
 from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.bayes import neighbours
-from seamcube.methods.bayes.model import DRIVERS, MODEL, Model
+from seamcube.methods.bayes.model import DRIVERS, MODEL
 from seamcube.methods.bayes.pixels import Setup, fill_strip
 from seamcube.methods.drivers import open_drivers
 from seamcube.methods.observations import LONGEST_COMPOSITE_DAYS
 from seamcube.methods.strip import sensor_indices
 from seamcube.model.cube import Output, standard_outputs
 from seamcube.model.stack import REFLECTANCE, band_names, day_numbers, has_angles, is_raster
+from seamcube.numerics.bayes.arrays import Integers
 from seamcube.prior.lookup import land_cover_extra, look_up
 
 
@@ -32,11 +32,11 @@ class BayesOptions:
     snow_probability: bool = False  # add the variable `snow`
 
 
-def plan(stack: xr.Dataset, request: Request, options: BayesOptions, model: Model = MODEL) -> Plan:
+def plan(stack: xr.Dataset, request: Request, options: BayesOptions) -> Plan:
     bands, calendar = band_names(stack), _calendar(stack, request.target.days)
     outputs, extra = _outputs(bands, options), _extra(stack, request, calendar)
     setup = Setup(
-        model=model,
+        model=MODEL,
         bands=bands,
         calendar=calendar,
         sensors=_sensor_numbers(stack, request.target.sensor),

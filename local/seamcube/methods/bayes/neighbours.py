@@ -5,7 +5,14 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from seamcube.numerics.bayes.arrays import aligned
+
+from seamcube.batch.job import Arrays
+from seamcube.batch.resources import for_each
+from seamcube.methods.bayes.model import Neighbours
+from seamcube.methods.bayes.pixels import SNOW_HINTS, Setup, fit_strip, quality_words
+from seamcube.methods.strip import Floats, Scene, Strip, Target
+from seamcube.model import qa
+from seamcube.model.stack import REFLECTANCE, Flag, day_numbers, valid_range
 from seamcube.numerics.bayes.borrowing import Evidence, Schedule, borrow
 from seamcube.numerics.bayes.spreading import (
     CHANNELS,
@@ -14,15 +21,8 @@ from seamcube.numerics.bayes.spreading import (
     spread_image,
     spread_votes,
 )
-
-from seamcube.batch.job import Arrays
-from seamcube.batch.resources import for_each
-from seamcube.methods.bayes.model import Neighbours
-from seamcube.methods.bayes.pixels import SNOW_HINTS, Setup, fit_strip, quality_words
-from seamcube.methods.strip import Floats, Scene, Strip
-from seamcube.model import qa
-from seamcube.model.stack import REFLECTANCE, Flag, day_numbers, valid_range
 from seamcube.numerics.lanes import WIDTH
+from seamcube.numerics.memory import aligned
 
 MARGIN = 24
 
@@ -31,7 +31,7 @@ _TELLING = 0.3  # the confidence from which a day is marked as informed by neigh
 
 
 def scratch_bytes(bands: int, rows: int, days: int) -> int:
-    return 4 * ((bands + 5) * rows + days + 4 * WIDTH)
+    return 4 * ((bands + 6) * rows + days + 4 * WIDTH)
 
 
 def fill_scene(setup: Setup, scene: Scene) -> Arrays:
@@ -55,11 +55,11 @@ def fill_scene(setup: Setup, scene: Scene) -> Arrays:
 
 def _fill_strip(setup: Setup, strip: Strip) -> Arrays:
     answer = fit_strip(setup, strip, residuals=True)
-    weights = answer.residuals[-2]
+    rule, weights = setup.model.neighbours, answer.residuals[-2]
     # A mean that the weights themselves weight, so that outliers do not lower it.
-    usual = np.einsum("rp,rp->p", weights, weights) / (weights.sum(axis=0) + np.float32(1e-6))
-    rule = setup.model.neighbours
-    clearness = (weights / (usual + np.float32(1e-6)) - rule.least_trust) / rule.trust_range
+    squares, summed = np.einsum("rp,rp->p", weights, weights), weights.sum(axis=0)
+    clearness = weights * (summed / (squares + np.float32(1e-6))) - rule.least_trust
+    clearness /= rule.image_trust if _shows_images(setup, strip.target) else 1
     return {
         "means": answer.values[0],
         "sigmas": answer.values[1],
@@ -67,9 +67,13 @@ def _fill_strip(setup: Setup, strip: Strip) -> Arrays:
         "snow": answer.snow,
         "residuals": answer.residuals,
         "clearness": clearness.clip(0, 1, out=clearness),
-        "usual_weight": usual,
         "pace": answer.pace * np.float32(rule.pace),
     }
+
+
+def _shows_images(setup: Setup, target: Target) -> bool:
+    """Whether the cube shows what the sensor would have seen, and not the surface at nadir."""
+    return not setup.angular or target.geometry == "observed"
 
 
 def _images(shape: tuple[int, ...]) -> Images:
@@ -100,19 +104,19 @@ def _with_snow_hints(scene: Scene, rule: Neighbours) -> Scene:
 
 
 def _spread(flat: Arrays, shape: tuple[int, int], rule: Neighbours, workers: int) -> Evidence:
-    residuals, (weights, leverage) = flat["residuals"][:-2], flat["residuals"][-2:]
-    clearness, confidence = flat["clearness"], np.zeros_like(weights)
-    links = _links(residuals, clearness, shape, rule, workers)
+    shared, leverage = flat["residuals"][:-1], flat["residuals"][-1]
+    weights, clearness, confidence = shared[-1].copy(), flat["clearness"], np.zeros_like(leverage)
+    links = _links(shared[:-1], clearness, shape, rule, workers)
 
     def spread(rows: np.ndarray) -> None:
         work, reach = _images(shape), (links, rule.far_part, rule.prior)
         for row in rows:
-            for first in range(0, len(residuals), CHANNELS):
-                spread_image(residuals[first:][:CHANNELS], clearness, row, *reach, work, confidence)
+            for first in range(0, len(shared), CHANNELS):
+                spread_image(shared[first:][:CHANNELS], clearness, row, *reach, work, confidence)
 
     for_each(spread, np.array_split(np.flatnonzero(clearness.any(axis=1)), workers), workers)
-    parts = weights, clearness, leverage, flat["usual_weight"], flat["pace"]
-    return Evidence(residuals, confidence, *parts)
+    own = weights, clearness, leverage, flat["pace"]
+    return Evidence(shared[:-1], shared[-1], confidence, *own)
 
 
 def _links(
@@ -136,8 +140,7 @@ def _schedule(setup: Setup, scene: Scene) -> Schedule:
     calendar, days = setup.calendar, day_numbers(scene.stack.time)
     slots, shown = np.full((2, calendar.size), -1, np.int32)
     slots[scene.target.days - calendar[0]] = np.arange(scene.target.days.size)
-    # At nadir the cube shows the surface. Otherwise it shows what the sensor would have seen.
-    if not setup.angular or scene.target.geometry == "observed":
+    if _shows_images(setup, scene.target):
         rows = np.flatnonzero((setup.sensors == 0) | (not setup.angular))
         seen, first = np.unique(days[rows], return_index=True)
         shown[seen - calendar[0]] = rows[first]
@@ -150,6 +153,6 @@ def _schedule(setup: Setup, scene: Scene) -> Schedule:
 def _mark(evidence: Evidence, schedule: Schedule, words: np.ndarray) -> None:
     for row, slot in enumerate(schedule.slots.repeat(np.diff(schedule.first_rows))):
         if slot >= 0:
-            informed = (evidence.confidence[row] > _TELLING) & (evidence.usual_weight > 0)
+            informed = (evidence.confidence[row] > _TELLING) & (evidence.pace > 0)
             informed &= (words[slot] & qa.SOURCE_MASK != 0) & (words[slot] & qa.SNOW == 0)
             words[slot] |= informed * np.uint16(qa.NEIGHBOURS)

@@ -5,20 +5,21 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from seamcube.methods.bayes.tables import build_tables
-from seamcube.numerics.bayes.arrays import Integers, aligned
-from seamcube.numerics.bayes.strip import REJECTED, STEP, Answer, Question, Scratch, fill_pixels
-from seamcube.numerics.bayes.surface import State, Tables
 
 from seamcube.batch.job import Arrays
 from seamcube.methods.bayes.model import Model
+from seamcube.methods.bayes.tables import build_tables
 from seamcube.methods.observations import QUALITY_GAPS, flagged, polar_night, usable
 from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model import qa
 from seamcube.model.stack import Flag
+from seamcube.numerics.bayes.arrays import Integers
+from seamcube.numerics.bayes.marks import REJECTED, SNOWY, STEP, look_up_words
 from seamcube.numerics.bayes.observations import Source
 from seamcube.numerics.bayes.prediction import Wanted
 from seamcube.numerics.bayes.snow import Cover
+from seamcube.numerics.bayes.strip import Answer, Question, Scratch, fill_pixels
+from seamcube.numerics.bayes.surface import State, Tables
 from seamcube.numerics.nearest import grade_days
 from seamcube.numerics.seasons import BANDS, SLOTS
 from seamcube.prior.lookup import PriorTable
@@ -29,7 +30,11 @@ _SNOW_BANDS = ("green", "nir", "swir16")
 _NONE = np.zeros((0, 0, 0), np.float32)
 # By quality. Far from any observation, little but the pixel's usual season is left.
 _SOURCES = (qa.Source.OBSERVED, qa.Source.BAYES, qa.Source.BAYES, qa.Source.PRIOR)
-_WORDS = np.array([qa.word(source, quality) for quality, source in enumerate(_SOURCES)], np.uint16)
+_BITS = {REJECTED: qa.REJECTED, STEP: qa.ABRUPT_CHANGE, SNOWY: qa.SNOW}
+_WORDS = np.bitwise_or.outer(
+    [qa.word(source, quality) for quality, source in enumerate(_SOURCES)],
+    [sum(bit for mark, bit in _BITS.items() if marks & mark) for marks in range(2 * SNOWY)],
+).astype(np.uint16)
 
 
 @dataclass(frozen=True)
@@ -79,23 +84,22 @@ def fit_strip(setup: Setup, strip: Strip, residuals: bool) -> Answer:
             part = part._replace(
                 curves=np.full_like(part.curves, -1), snow_bands=part.snow_bands[:0]
             )
-        answers.append(_run(part, question, tables, days, residuals))
+        answers.append(_run(strip, part, question, tables, days, residuals))
     return answers[0] if len(answers) == 1 else _joined(answers)
 
 
 def quality_words(setup: Setup, strip: Strip, answer: Answer) -> NDArray[np.uint16]:
     days = strip.target.days - setup.calendar[0]
-    words, marks = _WORDS.take(grade_days(answer.marks, days, QUALITY_GAPS, 0)), answer.marks[days]
-    words |= (answer.snow > 0.5) * np.uint16(qa.SNOW)
-    words |= (marks & REJECTED != 0) * np.uint16(qa.REJECTED)
-    words |= (marks & STEP != 0) * np.uint16(qa.ABRUPT_CHANGE)
+    words = grade_days(answer.marks, days, QUALITY_GAPS, 0)
+    look_up_words(answer.marks, days, answer.snow, _WORDS, words)
     missing = np.isnan(answer.values[0, :, 0])
     words[:, missing.any(axis=0)] |= qa.QUALITY_MASK
     words[:, missing.all(axis=0)] = qa.word(qa.Source.NO_DATA)
-    return words | polar_night(strip) * np.uint16(qa.POLAR_NIGHT)
+    return np.bitwise_or(words, qa.POLAR_NIGHT, out=words, where=polar_night(strip))
 
 
 def _run(
+    strip: Strip,
     source: Source,
     question: Question,
     tables: tuple[Tables, Tables],
@@ -104,14 +108,15 @@ def _run(
 ) -> Answer:
     (bands, rows, pixels), seasons = source.values.shape, tables[0].seasons
     cover = Cover.allocate(seasons / SLOTS, rows, question.snow_rule)
-    work = Scratch.allocate(rows, cover, Wanted.allocate(days, seasons.size, len(tables[0].uses)))
+    work = Scratch.allocate(rows, cover, Wanted.allocate(days, seasons.size, tables[0].features))
     answer = Answer(
-        values=aligned(2, bands, days.size, pixels),
-        snow=aligned(days.size, pixels),
+        values=strip.scratch(2, bands, days.size, pixels),
+        snow=strip.scratch(days.size, pixels),
         marks=np.zeros((seasons.size, pixels), np.uint8),
-        residuals=np.zeros((bands + 2, rows, pixels), np.float32) if residuals else _NONE,
+        residuals=strip.scratch(bands + 2, rows, pixels) if residuals else _NONE,
         pace=np.zeros(pixels, np.float32),
     )
+    answer.residuals.fill(0)
     states = State.allocate(tables[0], rows), State.allocate(tables[1], rows)
     fill_pixels(source, question, states, work, answer)
     return answer
@@ -141,6 +146,7 @@ def _source(setup: Setup, strip: Strip) -> Source:
         drivers=np.stack(drivers) if drivers else _NONE,
         curves=_curves(setup.prior, strip),
         snow_hints=strip.extra.get(SNOW_HINTS, np.zeros((0, 0), np.float32)),
+        latitudes=strip.lat.astype(np.float32),
         snow_bands=np.array(snow_bands, np.int32),
     )
 

@@ -1,15 +1,16 @@
 """The model's constants laid out for one stack: what all its pixels share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from seamcube.numerics.bayes.arrays import Floats
-from seamcube.numerics.bayes.features import FEATURES, Expectation, HotSpot
-from seamcube.numerics.bayes.surface import AS_GIVEN, LOGGED, RELATIVE, Tables
 
 from seamcube.methods.bayes.model import Surface, Terms
 from seamcube.model.stack import REFLECTANCE
+from seamcube.numerics.bayes.arrays import Floats
+from seamcube.numerics.bayes.features import FEATURES, Expectation, HotSpot
+from seamcube.numerics.bayes.surface import AS_GIVEN, LOGGED, RELATIVE, Tables
 from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.lanes import WIDTH
 from seamcube.numerics.seasons import BANDS, SLOTS, YEAR_DAYS, year_position
@@ -17,6 +18,14 @@ from seamcube.numerics.seasons import BANDS, SLOTS, YEAR_DAYS, year_position
 _INDICES = ("ndvi", "evi", "nbr", "nirv")  # as noisy as log reflectance, so used as they are
 _FAINTEST = 1e-6  # decays stop here, short of denormal numbers
 _NO_CURVES = np.zeros((0, SLOTS + 1, 3, BANDS), np.float32)
+
+
+class _Term(NamedTuple):
+    sensor: int  # 0 for all
+    feature: str
+    deviation: float
+    harmonic: int
+    wave: Callable
 
 
 def build_tables(
@@ -31,20 +40,23 @@ def build_tables(
     """Without `angular`, the terms that depend on angles are left out."""
     features = (*FEATURES, *drivers)
     usable = features if angular else ("one", *drivers)
-    terms = [(0, *each) for each in _terms(surface.terms, usable, calendar)]
+    terms = _terms(surface.terms, usable, 0)
     for sensor in range(1, sensors):
-        terms += [(sensor, *each) for each in _terms(surface.sensor_terms, usable, calendar)]
-    columns = -(-(len(terms) + BANDS) // WIDTH) * WIDTH
-    sizes = len(features), calendar.size, sensors
-    uses, factors, applies = (np.zeros((size, columns), np.float32) for size in sizes)
-    for column, (sensor, feature, factor) in enumerate(terms):
-        uses[features.index(feature), column], factors[:, column] = 1, factor
-        applies[sensor or slice(None), column] = 1
+        terms += _terms(surface.sensor_terms, usable, sensor)
+    terms.sort(key=lambda term: -term.deviation)
+    columns, phase = -(-(len(terms) + BANDS) // WIDTH) * WIDTH, 2 * np.pi / YEAR_DAYS * calendar
+    factors, applies = (np.zeros((size, columns), np.float32) for size in (calendar.size, sensors))
+    kinds = np.zeros(columns, np.int32)
+    for column, term in enumerate(terms):
+        kinds[column], applies[term.sensor or slice(None), column] = features.index(term.feature), 1
+        factors[:, column] = term.deviation * term.wave(term.harmonic * phase)
     return Tables(
         terms=len(terms),
-        uses=uses,
+        features=len(features),
+        kinds=kinds,
         factors=factors,
         sensors=applies,
+        wanted_factors=factors * applies[0],
         seasons=year_position(calendar),
         decays=_decays(calendar.size, surface.memory_days),
         fading=_decays(calendar.size, surface.nearby_days),
@@ -61,10 +73,9 @@ def treatments(bands: tuple[str, ...]) -> Floats:
     return np.array(listed + [AS_GIVEN] * (BANDS - len(bands)), np.float32)
 
 
-def _terms(terms: Terms, usable: Sequence[str], days: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    phase = 2 * np.pi / YEAR_DAYS * days
+def _terms(terms: Terms, usable: Sequence[str], sensor: int) -> list[_Term]:
     return [
-        (feature, deviation * wave(harmonic * phase))
+        _Term(sensor, feature, deviation, harmonic, wave)
         for feature, deviations in terms.items()
         if feature in usable
         for harmonic, deviation in enumerate(deviations)

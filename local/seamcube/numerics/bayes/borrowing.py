@@ -8,23 +8,25 @@ fades over the days around it just as the clear neighbours' own response does.
 from typing import NamedTuple
 
 import numpy as np
+
 from seamcube.numerics.bayes.arrays import PLACES, TINY, Floats, Integers, item, same
 from seamcube.numerics.bayes.features import SHIFT
-
-from seamcube.numerics.elementary import clip, exp
+from seamcube.numerics.elementary import clip, exp, maximum
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, store, where
 
+_PREFERENCE = 4  # a pixel borrows only from observations this many times better than its own
+
 
 class Evidence(NamedTuple):
-    """Each is (row, pixel), but for the first and the last two."""
+    """Each is (row, pixel), but for the first and the last."""
 
     residuals: Floats  # (band, row, pixel): the neighbours' mean
+    offered: Floats  # their mean weight
     confidence: Floats  # from 0 to 1
     weights: Floats  # of the pixel's own observation
     clearness: Floats  # that weight as a part of a sound observation's, up to 1
     leverage: Floats  # how much of its own residual the fit has followed
-    usual_weight: Floats  # (pixel,)
     pace: Floats  # (pixel,): the variance of the departure
 
 
@@ -88,16 +90,16 @@ def _filter(
     evidence: Evidence, schedule: Schedule, at: int, filters: Floats, states: Floats, into: Floats
 ) -> None:
     """Leave each day's prediction, and its innovation times its weight, in `into`."""
-    pace, usual, decay = _get(evidence.pace, at), _get(evidence.usual_weight, at), schedule.decay
+    pace, decay = _get(evidence.pace, at), schedule.decay
     variance = pace
     for day in range(schedule.slots.size):
         spread, weight = decay * decay * variance + (1 - decay * decay) * pace, same(0)
         for band in range(len(states)):
             store(into, (day, band, 1, 0), same(0))
         for row in range(schedule.first_rows[day], schedule.first_rows[day + 1]):
-            confidence = _get(evidence.confidence[row], at)
-            lent = usual * confidence * (1 - _get(evidence.clearness[row], at))
-            weight += lent + _get(evidence.weights[row], at)
+            confidence, own = _get(evidence.confidence[row], at), _get(evidence.weights[row], at)
+            lent = confidence * maximum(_get(evidence.offered[row], at) - _PREFERENCE * own, 0.0)
+            weight += lent + own
             for band in range(len(states)):
                 told = lent * confidence * _get(evidence.residuals[band, row], at)
                 store(into, (day, band, 1, 0), load(into, (day, band, 1, 0), WIDTH) + told)

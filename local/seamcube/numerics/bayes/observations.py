@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from seamcube.numerics.bayes.arrays import Floats, Integers, item, scratch
 
-from seamcube.numerics.jit import step
-from seamcube.numerics.lanes import load, store, total, where
-from seamcube.numerics.seasons import BANDS
+from seamcube.numerics.bayes.arrays import Floats, Integers, each_band, item, scratch
+from seamcube.numerics.bayes.tiles import TILE, store_tile, transposed
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, store, total, where
+from seamcube.numerics.memory import aligned
+from seamcube.numerics.prefetch import prefetch
 
 UNUSABLE, DOUBTFUL, SNOW, INTERNAL_SNOW = 1, 2, 4, 32  # as in a stack's flags
 
 _LOWEST_SUN = 85.0  # the zenith beyond which nothing is used
+_AHEAD = 12  # rows to prefetch
 
 
 class Source(NamedTuple):
@@ -27,6 +30,7 @@ class Source(NamedTuple):
     drivers: Floats  # (driver, calendar day, pixel): anomalies
     curves: Integers  # (pixel,): of the prior database, or -1
     snow_hints: Floats  # (row, pixel): how much likelier neighbours make snow; or empty
+    latitudes: Floats  # (pixel,)
     snow_bands: Integers  # the places of green, nir and swir16; or empty
 
 
@@ -34,30 +38,55 @@ class Observations(NamedTuple):
     rows: Integers  # in the source
     days: Integers
     flags: Integers
-    values: Floats  # (observation, band), NaN where missing
+    values: Floats  # (observation, 2, TILE): the bands, NaN where missing; then the angles
+    block: Floats  # the same for every row of the `TILE` pixels in hand, each flattened
 
     @staticmethod
     def allocate(rows: int) -> "Observations":
-        integers = [scratch(rows, dtype=np.int32) for _ in range(3)]
-        into = Observations(integers[0], integers[1], integers[2], scratch(rows, BANDS))
-        into.values.fill(np.nan)
-        return into
+        a, b, c = (scratch(rows, dtype=np.int32) for _ in range(3))
+        # An odd number of cache lines a pixel spreads the block over the cache's sets.
+        return Observations(a, b, c, scratch(rows, 2, TILE), aligned(TILE, (rows | 1) * WIDTH))
 
 
 @step
 def gather(source: Source, pixel: int, calendar_days: int, into: Observations) -> int:
-    """Returns how many there are."""
+    """Pixels must come in order. Returns how many observations there are."""
+    if pixel % TILE == 0:
+        _transpose(source.values, pixel, np.float32(np.nan), 0, source.days.size, into.block)
+        _transpose(source.angles, pixel, np.float32(0), TILE, source.days.size, into.block)
     count = 0
     for row in range(source.days.size):
         into.rows[count], into.days[count] = row, item(source.days, row)
         count += item(source.flags, (row, pixel)) & UNUSABLE == 0
     if source.day_offset.size:
         _sort_by_true_day(source, pixel, count, into)
-    for at in range(count):
-        row = item(into.rows, at)
-        for band in range(source.values.shape[0]):
-            into.values[at, band] = item(source.values, (band, row, pixel))
     return _keep_sound(source, pixel, count, calendar_days, into)
+
+
+@step
+def _transpose(
+    planes: Floats, pixel: int, absent: float, first: int, rows: int, into: Floats
+) -> None:
+    for row in range(rows):
+        tile = (
+            _plane(planes, 0, row, pixel, absent),
+            _plane(planes, 1, row, pixel, absent),
+            _plane(planes, 2, row, pixel, absent),
+            _plane(planes, 3, row, pixel, absent),
+            _plane(planes, 4, row, pixel, absent),
+            _plane(planes, 5, row, pixel, absent),
+            _plane(planes, 6, row, pixel, absent),
+            _plane(planes, 7, row, pixel, absent),
+        )
+        store_tile(into, 0, row * WIDTH + first, transposed(tile))
+
+
+@inline
+def _plane(planes: Floats, plane: int, row: int, pixel: int, absent: float) -> Lanes:
+    if plane >= len(planes):
+        return each_band(absent)
+    prefetch(planes, (plane, row + _AHEAD, pixel))
+    return load(planes, (plane, row, pixel), TILE)
 
 
 @step
@@ -75,26 +104,23 @@ def _sort_by_true_day(source: Source, pixel: int, count: int, seen: Observations
 def _keep_sound(source: Source, pixel: int, count: int, days: int, seen: Observations) -> int:
     kept = 0
     for at in range(count):
-        row, day, values = (
-            item(seen.rows, at),
-            item(seen.days, at),
-            load(seen.values, (at, 0), BANDS),
+        row, day = item(seen.rows, at), item(seen.days, at)
+        values = load(seen.block, (pixel % TILE, row * WIDTH), TILE)
+        angles = load(seen.block, (pixel % TILE, row * WIDTH + TILE), TILE)
+        finite, sunlit = abs(values) < np.inf, abs(lane(angles, 0)) < _LOWEST_SUN
+        sound = (
+            total(finite)
+            & sunlit
+            & (not total(~(abs(angles) < np.inf)))
+            & (day >= 0)
+            & (day < days)
         )
-        finite = abs(values) < np.inf
-        sound = total(finite) and 0 <= day < days
-        if source.angles.size:
-            others = item(source.angles, (1, row, pixel)) + item(source.angles, (2, row, pixel))
-            sound &= (
-                abs(item(source.angles, (0, row, pixel))) < _LOWEST_SUN and abs(others) < np.inf
-            )
         if source.day_offset.size and kept and seen.days[kept - 1] == day:
             # Two composites that overlap may have chosen the same observation.
             sound &= source.sensors[seen.rows[kept - 1]] != source.sensors[row]
-        seen.rows[kept], seen.days[kept], seen.flags[kept] = (
-            row,
-            day,
-            item(source.flags, (row, pixel)),
-        )
-        store(seen.values, (kept, 0), where(finite, values, np.nan))
+        seen.rows[kept], seen.days[kept] = row, day
+        seen.flags[kept] = item(source.flags, (row, pixel))
+        store(seen.values, (kept, 0, 0), where(finite, values, np.nan))
+        store(seen.values, (kept, 1, 0), angles)
         kept += sound
     return kept

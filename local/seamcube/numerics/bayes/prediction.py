@@ -3,21 +3,27 @@
 from typing import NamedTuple
 
 import numpy as np
+
 from seamcube.numerics.bayes.arrays import (
-    TILE,
     Floats,
     Integers,
     item,
-    multiply,
-    multiply_transposed,
     padded,
     scratch,
 )
 from seamcube.numerics.bayes.features import SHIFT, expected, noise_exponent
+from seamcube.numerics.bayes.review import sum_nearby
 from seamcube.numerics.bayes.smoother import pull_back
 from seamcube.numerics.bayes.surface import LOGGED, State
-
-from seamcube.numerics.bayes.review import sum_nearby
+from seamcube.numerics.bayes.tiles import (
+    TILE,
+    added,
+    load_rows,
+    multiply,
+    squared,
+    store_tile,
+    transposed,
+)
 from seamcube.numerics.elementary import clip, exp
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, store, total, where
@@ -56,7 +62,7 @@ def predict(
 
     It overwrites the whitened columns with their pulls.
     """
-    tables, columns = state.tables, state.columns
+    columns = state.columns
     for first in range(0, columns.white.shape[1], WIDTH):
         pull_back(columns.white, state.known, count, first)
     _build_bridges(state, count, wanted)
@@ -64,13 +70,11 @@ def predict(
         _add_noise(state, count, wanted)
     for start in range(0, wanted.days.size, TILE):
         if total(load(wanted.needed, start, TILE) > 0):
-            for first in range(0, columns.white.shape[1], WIDTH):
-                uses, size = tables.uses, len(tables.uses)
-                multiply_transposed(
-                    wanted.features, start, uses, first, size, state.scores.residuals, 0
-                )
-                _subtract_smoothed(state, count, wanted, start, first)
-            _apply_solution(state)
+            for first in range(0, state.tables.terms, TILE):
+                features = load_rows(wanted.features, state.tables.kinds, first, start)
+                store_tile(state.tile, 2 * TILE, first, transposed(features))
+            _subtract_smoothed(state, count, wanted, start)
+            _apply_solution(state.tile, state.columns.solution, state.tables.terms)
             _write_tile(state, group, curve, wanted, start, into)
 
 
@@ -90,9 +94,7 @@ def _build_bridges(state: State, count: int, wanted: Wanted) -> None:
         before = max(after - 1, 0)
         kept = item(decays, day - item(days, before)) if after else np.float32(0)
         ahead = item(decays, item(days, after) - day) if after < count else np.float32(0)
-        filtered = item(known.spread, before) / (
-            one + item(known.spread, before) * item(known.weight, before)
-        )
+        filtered = item(known.variance, before)
         spread = kept * kept * filtered + (one - kept * kept) * item(known.level, after)
         variance = spread * abs(one - spread * ahead * ahead * item(known.information, after))
         wanted.following[at], wanted.bridge[at, 0], wanted.bridge[at, 1] = (
@@ -129,41 +131,41 @@ def _add_noise(state: State, count: int, wanted: Wanted) -> None:
 
 
 @inline
-def _subtract_smoothed(state: State, count: int, wanted: Wanted, start: int, first: int) -> None:
+def _subtract_smoothed(state: State, count: int, wanted: Wanted, start: int) -> None:
     """Each wanted term less its seen column, smoothed: the part that the departure cannot mend."""
-    tile, columns = state.scores.residuals, state.columns
-    applies = load(state.tables.sensors, (0, first), WIDTH)
+    tile, columns, factors = state.tile, state.columns, state.tables.wanted_factors
     for at in range(start, min(start + TILE, wanted.days.size)):
-        after = item(wanted.following, at)
-        terms = applies * load(state.tables.factors, (item(wanted.days, at), first), WIDTH)
-        terms *= load(tile, (at - start, first), WIDTH)
-        terms -= item(wanted.bridge, (at, 0)) * load(
-            columns.filtered, (max(after - 1, 0), first), WIDTH
+        following, day = item(wanted.following, at), item(wanted.days, at)
+        before, after = max(following - 1, 0), min(following, count - 1)
+        kept, pulled = item(wanted.bridge, (at, 0)), item(wanted.bridge, (at, 1))
+        for first in range(0, tile.shape[1], WIDTH):
+            terms = load(tile, (2 * TILE + at - start, first), WIDTH)
+            terms *= load(factors, (day, first), WIDTH)
+            terms -= kept * load(columns.filtered, (before, first), WIDTH)
+            terms -= pulled * load(columns.white, (after, first), WIDTH)
+            store(tile, (at - start, first), terms)
+
+
+@step
+def _apply_solution(tile: Floats, solution: Floats, terms: int) -> None:
+    """Multiply the tile by the solution, and leave below it what `_solved` reads."""
+    last = tile.shape[1] - BANDS
+    squares = squared(multiply(tile, 0, solution, 0, min(TILE, terms)))
+    for first in range(TILE, terms, TILE):
+        squares = added(
+            squares, squared(multiply(tile, 0, solution, first, min(first + TILE, terms)))
         )
-        terms -= item(wanted.bridge, (at, 1)) * load(
-            columns.white, (min(after, count - 1), first), WIDTH
-        )
-        store(tile, (at - start, first), terms)
+    a, b, c, d, e, f, g, h = transposed(squares)
+    store_tile(tile, TILE, last, multiply(tile, 0, solution, last, terms))
+    store(tile, (TILE, 0), ((a + b) + (c + d)) + ((e + f) + (g + h)))
 
 
 @inline
-def _apply_solution(state: State) -> None:
-    """Multiply the first tile of `scores.residuals` by the solution, into the second."""
-    tile = state.scores.residuals
-    for first in range(0, tile.shape[1], WIDTH):
-        multiply(tile, 0, state.columns.solution, first, first + WIDTH, tile, TILE)
-
-
-@inline
-def _solved(state: State, row: int) -> tuple[Lanes, np.float32]:
+def _solved(tile: Floats, row: int) -> tuple[Lanes, np.float32]:
     """From `_apply_solution`: the bands' residuals, and the variance that the coefficients add."""
-    tile, size = state.scores.residuals, state.scores.residuals.shape[1]
-    roots = load(tile, (TILE + row, 0), BANDS)
-    squares = roots * roots
-    for first in range(BANDS, size - BANDS, BANDS):
-        roots = load(tile, (TILE + row, first), BANDS)
-        squares += roots * roots
-    return load(tile, (TILE + row, size - BANDS), BANDS), total(squares)
+    last = tile.shape[1] - BANDS
+    residual = load(tile, (row, last), BANDS) + load(tile, (TILE + row, last), BANDS)
+    return residual, item(tile, (TILE, row))
 
 
 @inline
@@ -177,7 +179,7 @@ def _write_tile(
     )
     surface = np.float32(tables.rules.spread.surface)
     for at in range(start, min(start + TILE, wanted.days.size)):
-        residual, variance = _solved(state, at - start)
+        residual, variance = _solved(state.tile, at - start)
         variance = surface * (variance + item(wanted.bridge, (at, 2))) + item(
             wanted.bridge, (at, 3)
         )
@@ -200,19 +202,19 @@ def leave_out(state: State, count: int, group: Lanes, leads: bool, into: Floats)
     The first part is how far the observation lies from what all the others predict. The group
     that `leads` also sets the second: its weight, then how much of that distance the fit follows.
     """
-    known, columns, tile = state.known, state.columns, state.scores.residuals
+    known, columns, tile = state.known, state.columns, state.tile
     for start in range(0, count, TILE):
         for at in range(start, min(start + TILE, count)):
-            later = item(known.decay, at + 1) * item(known.spread, at) * (1 - item(known.gain, at))
+            later = item(known.decay, at + 1) * item(known.variance, at)
             for first in range(0, tile.shape[1], WIDTH):
                 left = load(columns.seen, (at, first), WIDTH) - load(
                     columns.filtered, (at, first), WIDTH
                 )
                 left -= later * load(columns.white, (min(at + 1, count - 1), first), WIDTH)
                 store(tile, (at - start, first), left)
-        _apply_solution(state)
+        _apply_solution(state.tile, state.columns.solution, state.tables.terms)
         for at in range(start, min(start + TILE, count)):
-            residual, variance = _solved(state, at - start)
+            residual, variance = _solved(state.tile, at - start)
             weight = item(known.weight, at)
             if weight > 0:
                 leverage = min(

@@ -7,18 +7,10 @@ outlier at each observation and a step just before it. Each has unit variance un
 from typing import NamedTuple
 
 import numpy as np
-from seamcube.numerics.bayes.arrays import (
-    TILE,
-    TINY,
-    Floats,
-    Integers,
-    each_band,
-    item,
-    multiply,
-    scratch,
-)
-from seamcube.numerics.bayes.smoother import Columns, Filter
 
+from seamcube.numerics.bayes.arrays import TINY, Floats, Integers, each_band, item, scratch
+from seamcube.numerics.bayes.smoother import Columns, Filter
+from seamcube.numerics.bayes.tiles import TILE, multiply, store_tile
 from seamcube.numerics.elementary import clip, exp, log, maximum, minimum
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, sqrt, store, total, where
@@ -27,7 +19,7 @@ from seamcube.numerics.seasons import BANDS
 _MEAN_SIZE = float(np.sqrt(2 / np.pi))  # of a standard normal value
 _LARGEST_SQUARE = 6.0  # of a score, in the averages that one accident must not rule
 _LEAST_SUPPORT = 0.3  # a step can excuse an outlier only if other observations inform this part
-_PEAK_FADE = 0.9  # a step hides weaker ones, by this much less with each observation between
+_PEAK_FADE = 0.2  # to hide another, a step must be this much stronger for each observation between
 _LARGEST_STEP = 9.0  # variance
 
 
@@ -46,6 +38,7 @@ class PaceRule(NamedTuple):
     """How the departure's variance adapts to the scores, over the pixel and over nearby weeks."""
 
     response: float
+    limit: float  # of the change in its log
     usual: float  # the ratio of step scores to outlier scores that leaves it as it is
     pixel_prior: float  # effective steps that the pixel's and the nearby averages start from
     nearby_prior: float
@@ -60,7 +53,6 @@ class StepRule(NamedTuple):
 class Scores(NamedTuple):
     """By observation. Squares and products are over each band's scale, averaged over the bands."""
 
-    residuals: Floats  # (observation, column): the bands' whitened residuals, in the last lanes
     surprises: Floats  # (observation, band): the outlier scores, not yet over their deviation
     pulls: Floats  # the same for steps
     outlier: Floats
@@ -71,25 +63,35 @@ class Scores(NamedTuple):
     scales: Floats  # (band,): by how much each band's deviations exceed the model's
 
     @staticmethod
-    def allocate(rows: int, columns: int) -> "Scores":
-        wide = scratch(rows, columns), scratch(rows, BANDS), scratch(rows, BANDS)
+    def allocate(rows: int) -> "Scores":
+        wide = scratch(rows, BANDS), scratch(rows, BANDS)
         a, b, c, d = (scratch(rows) for _ in range(4))
         return Scores(*wide, a, b, c, d, scratch(rows, 2), scratch(BANDS))
 
 
 @step
 def score(
-    columns: Columns, known: Filter, count: int, group: Lanes, rule: ScaleRule, into: Scores
+    columns: Columns,
+    known: Filter,
+    count: int,
+    terms: int,
+    group: Lanes,
+    rule: ScaleRule,
+    into: Scores,
 ) -> None:
     """`group` is 1 for the bands that were fitted and 0 for the rest."""
     size = columns.white.shape[1]
     for row in range(0, count, TILE):
-        multiply(columns.white, row, columns.solution, size - WIDTH, size, into.residuals, row)
+        fitted = multiply(columns.white, row, columns.solution, size - BANDS, terms)
+        store_tile(into.surprises, row, 0, fitted)
     for at in range(0, count, WIDTH):
         store(into.outlier, at, 1 / sqrt(load(known.left_out, at, WIDTH) + TINY))
     pull, sizes, used = each_band(0), each_band(0), 0
     for at in range(count - 1, -1, -1):
-        own = item(known.root, at) * load(into.residuals, (at, size - BANDS), BANDS)
+        residual = load(columns.white, (at, size - BANDS), BANDS) + load(
+            into.surprises, (at, 0), BANDS
+        )
+        own = item(known.root, at) * residual
         gain, decay = item(known.gain, at), item(known.decay, at + 1)
         surprise, pull = own - (gain * decay) * pull, own + (decay - gain * decay) * pull
         store(into.surprises, (at, 0), surprise)
@@ -199,7 +201,7 @@ def adapt_pace(
         counted = (item(scores.nearby, (at, 1)) + rule.nearby_prior) * usual
         scores.found[at] = (item(scores.nearby, (at, 0)) + start) / counted
     for at in range(0, count, WIDTH):
-        change = rule.response * clip(log(load(scores.found, at, WIDTH)), -2.0, 2.0)
+        change = clip(rule.response * log(load(scores.found, at, WIDTH)), -rule.limit, rule.limit)
         store(known.level, at, load(known.level, at, WIDTH) * exp(change))
 
 
@@ -210,17 +212,18 @@ def add_steps(scores: Scores, known: Filter, trust: Floats, count: int, rule: St
         scores.found[at] = 0
     for at in range(1, count):
         square, decay = item(scores.step, at), item(known.decay, at)
-        if square > rule.threshold and decay < 1 and _is_peak(scores.step, count, at):
-            if _is_confirmed(trust, count, at, rule.confirmations):
-                scores.found[at] = square
-                variance = min(square / known.information[at], _LARGEST_STEP)
-                known.level[at] += variance / (1 - decay * decay)
+        if not square > rule.threshold or decay == 1:
+            continue
+        if _is_peak(scores.step, count, at) and _is_confirmed(trust, count, at, rule.confirmations):
+            scores.found[at] = square
+            variance = min(square / known.information[at], _LARGEST_STEP)
+            known.level[at] += variance / (1 - decay * decay)
 
 
 @inline
 def _is_peak(squares: Floats, count: int, at: int) -> bool:
     for other in range(max(at - 16, 0), min(at + 17, count)):
-        if squares[other] * _PEAK_FADE ** max(abs(other - at) - 1, 0) > squares[at]:
+        if squares[other] > squares[at] * (1 + _PEAK_FADE * max(abs(other - at) - 1, 0)):
             return False
     return True
 

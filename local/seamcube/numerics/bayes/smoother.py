@@ -9,18 +9,11 @@ standard normal prior, since its standard deviation is part of its column.
 from typing import NamedTuple
 
 import numpy as np
-from seamcube.numerics.bayes.arrays import (
-    TILE,
-    TINY,
-    Floats,
-    item,
-    multiply_transposed,
-    same,
-    scratch,
-)
 
-from seamcube.numerics.jit import step
-from seamcube.numerics.lanes import WIDTH, load, sqrt, store
+from seamcube.numerics.bayes.arrays import PLACES, TINY, Floats, item, same, scratch
+from seamcube.numerics.bayes.tiles import TILE, load_rows, multiply_flipped, store_tile, transposed
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import WIDTH, Lanes, load, sqrt, store, where
 from seamcube.numerics.seasons import BANDS
 
 
@@ -31,6 +24,7 @@ class Filter(NamedTuple):
     level: Floats  # the variance that the departure tends to over that interval
     weight: Floats  # 1 / variance of the noise
     spread: Floats  # variance of the departure, given the observations before
+    variance: Floats  # the same, given this one too
     root: Floats  # 1 / standard deviation of the innovation
     gain: Floats
     information: Floats  # precision of a step just before the observation; 0 past the last
@@ -48,7 +42,8 @@ class Columns(NamedTuple):
     filtered: Floats  # each column as the filter follows it
     white: Floats  # its innovations, over their standard deviation
     system: Floats  # (column, column)
-    # (column, column). Terms give a root of the coefficients' covariance, and bands a residual.
+    # (term, column): a root of the coefficients' covariance, then minus each band's coefficients
+
     solution: Floats
 
     @staticmethod
@@ -62,7 +57,7 @@ def run_filter(known: Filter, count: int) -> None:
     for at in range(count):
         kept = item(known.decay, at) * item(known.decay, at)
         known.spread[at] = spread = variance * kept + item(known.level, at) * (one - kept)
-        variance = spread / (one + spread * item(known.weight, at))
+        known.variance[at] = variance = spread / (one + spread * item(known.weight, at))
     for at in range(0, count, WIDTH):
         weight, spreads = load(known.weight, at, WIDTH), load(known.spread, at, WIDTH)
         precision = weight / (1 + spreads * weight)
@@ -78,14 +73,15 @@ def run_filter(known: Filter, count: int) -> None:
 
 @step
 def solve(columns: Columns, known: Filter, count: int, terms: int) -> None:
-    """Fill all of `columns` from `seen`, of which the first `terms` are terms."""
-    size = columns.seen.shape[1]
+    """Fill all of `columns` from `seen`, using only its first `terms` terms."""
+    white, size = columns.white, columns.seen.shape[1]
     for first in range(0, size, WIDTH):
         _whiten(columns, known, count, first)
-    for first in range(0, size, WIDTH):
-        for row in range(0, min(first + WIDTH, terms), TILE):
-            multiply_transposed(
-                columns.white, row, columns.white, first, count, columns.system, row
+    for row in range(0, terms, TILE):
+        for column in range(row, terms + TILE, TILE):
+            first = column if column < terms else size - BANDS
+            store_tile(
+                columns.system, row, first, multiply_flipped(white, row, white, first, count)
             )
     _eliminate(columns.system, terms)
     _write_solution(columns.system, terms, columns.solution)
@@ -112,15 +108,23 @@ def _eliminate(system: Floats, terms: int) -> None:
     for pivot in range(terms):
         # The prior keeps each pivot above 1, whatever rounding says.
         system[pivot, pivot] = diagonal = np.float32(1) + max(system[pivot, pivot], np.float32(0))
-        inverse = np.float32(-1) / diagonal
-        for turn in range(pivot + 1, terms + BANDS):
-            row = turn if turn < terms else turn - terms + size - BANDS
-            factor = item(system, (pivot, row)) * inverse
-            factor = factor if abs(factor) > TINY else np.float32(0)
-            for first in range(0, size, WIDTH):
-                added = factor * load(system, (pivot, first), WIDTH)
-                store(system, (row, first), load(system, (row, first), WIDTH) + added)
-            system[row, pivot] = factor
+        for first in range(0, size, WIDTH):
+            places = load(PLACES, 0, WIDTH) + first
+            taken = where(places == pivot, 1.0, load(system, (pivot, first), WIDTH)) / diagonal
+            used = (places < terms) | (places >= size - BANDS)
+            taken, kept = where(used & (abs(taken) > TINY), taken, 0.0), places != pivot
+            for row in range(pivot + 1, terms):
+                _subtract_row(system, row, pivot, first, taken, kept)
+            for row in range(size - BANDS, size if first < terms else 0):
+                _subtract_row(system, row, pivot, first, taken, kept)
+
+
+@inline
+def _subtract_row(
+    system: Floats, row: int, pivot: int, first: int, taken: Lanes, kept: Lanes
+) -> None:
+    before = where(kept, load(system, (row, first), WIDTH), 0.0)
+    store(system, (row, first), before - item(system, (pivot, row)) * taken)
 
 
 @step
@@ -130,11 +134,10 @@ def _write_solution(system: Floats, terms: int, into: Floats) -> None:
     for column in range(terms):
         into[column, column] = scale = np.float32(1) / np.sqrt(system[column, column])
         for row in range(column):
-            into[row, column] = item(system, (column, row)) * scale
-    for column in range(size - BANDS, size):
-        into[column, column] = 1
-        for row in range(terms):
-            into[row, column] = item(system, (column, row))
+            store(into, (row, column), load(system, (column, row), 1) * scale)
+    for row in range(0, terms, TILE):
+        tile = load_rows(system[size - BANDS :], PLACES, 0, row)
+        store_tile(into, row, size - BANDS, transposed(tile))
 
 
 @step

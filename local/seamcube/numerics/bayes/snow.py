@@ -3,17 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from seamcube.numerics.bayes.arrays import Floats, Integers, item, same, scratch
 
+from seamcube.numerics.bayes.arrays import Floats, Integers, item, same, scratch
 from seamcube.numerics.bayes.observations import DOUBTFUL, INTERNAL_SNOW, SNOW, Observations, Source
 from seamcube.numerics.elementary import clip, exp, log
 from seamcube.numerics.jit import step
 from seamcube.numerics.lanes import WIDTH, load, store, where
+from seamcube.numerics.seasons import YEAR_DAYS
 
 _SEASONS = 48  # parts of the year in which the climate is counted
 _SUREST = 9.0  # log odds that one day's observations can give
 _RAREST = 0.003  # no season rules either state out
 _DARKEST_SNOW = 0.1  # in green and near infrared; water has snow's index, but is darker
+_DARK_ZENITH = 80.0  # at noon
+_DECLINATIONS = np.float32(-23.44 * np.cos(2 * np.pi * (np.arange(_SEASONS) + 1.8) / _SEASONS))
 
 
 class SnowRule(NamedTuple):
@@ -23,11 +26,15 @@ class SnowRule(NamedTuple):
     internal_flag: float
     snow_index: float  # times the index above `least_index`
     least_index: float
-    doubtful: float  # the part of those odds that a doubtful observation keeps
+    # A doubtful observation keeps a part of those odds, less some: its snow may be a cloud.
+    doubtful_part: float
+    doubtful_loss: float
     memory_days: float
     climate_days: float  # how far over the year an observation informs the climate
     climate_prior: float  # snow-free observations assumed in each season
-    # The chain is too unsure between observations. Its log odds x become sharpening x + lean.
+    dark_count: float  # snowy ones assumed, for each year, in a season too dark to observe
+    # The chain is too unsure between observations, and too slow to melt where snow is rare.
+    # Its log odds x become sharpening x + lean (1 - climate).
     sharpening: float
     lean: float
     negligible: float  # a chance of either state that counts as none
@@ -52,7 +59,7 @@ class Cover(NamedTuple):
         a, b, c, d, e = (scratch(year_parts.size) for _ in range(5))
         seasons = (year_parts * _SEASONS).astype(np.int32) % _SEASONS
         apart = abs(np.arange(_SEASONS)[:, None] - np.arange(_SEASONS))
-        days = np.minimum(apart, _SEASONS - apart) * (365.25 / _SEASONS)
+        days = np.minimum(apart, _SEASONS - apart) * (YEAR_DAYS / _SEASONS)
         # Heavy tails carry the last seasons seen through a polar night.
         reach = ((1 + (days / rule.climate_days) ** 2) ** -2).astype(np.float32)
         return Cover(a, b, c, d, e, seasons, scratch(rows), scratch(3, _SEASONS), reach)
@@ -68,7 +75,7 @@ def find_snow(
             store(into.probability, at, same(0))
             store(into.chance, at, same(0))
         return
-    _count_climate(seen, count, rule, into)
+    _count_climate(seen, count, source.latitudes[pixel], rule, into)
     _combine_by_day(seen, count, into)
     for row in range(len(source.snow_hints)):
         into.ratios[item(source.days, row)] *= item(source.snow_hints, (row, pixel))
@@ -81,7 +88,8 @@ def _sharpen(rule: SnowRule, into: Cover) -> None:
     for at in range(0, into.seasons.size, WIDTH):
         before = clip(load(into.chance, at, WIDTH), 1e-6, 1 - 1e-6)
         odds = before / (1 - before) * load(into.later, at, WIDTH)
-        snow = 1 / (1 + exp(-rule.lean - rule.sharpening * clip(log(odds), -12.0, 12.0)))
+        lean = rule.lean * (1 - load(into.climate, at, WIDTH))
+        snow = 1 / (1 + exp(-lean - rule.sharpening * clip(log(odds), -12.0, 12.0)))
         chance = clip((odds / (1 + odds) - rule.negligible) / (1 - 2 * rule.negligible), 0.0, 1.0)
         store(into.chance, at, chance)
         store(into.probability, at, where(chance * (1 - chance) > 0, snow, chance))
@@ -98,22 +106,29 @@ def _weigh_evidence(
         odds = rule.bare + (flags & SNOW != 0) * rule.flag
         odds += (flags & INTERNAL_SNOW != 0) * rule.internal_flag
         if bands.size:
-            green, swir = item(seen.values, (at, bands[0])), item(seen.values, (at, bands[2]))
+            green, swir = item(seen.values, (at, 0, bands[0])), item(seen.values, (at, 0, bands[2]))
             excess = (green - swir) / (green + swir) - rule.least_index
-            bright = (green > _DARKEST_SNOW) & (item(seen.values, (at, bands[1])) > _DARKEST_SNOW)
+            bright = (green > _DARKEST_SNOW) & (
+                item(seen.values, (at, 0, bands[1])) > _DARKEST_SNOW
+            )
             odds += rule.snow_index * excess if bright & (excess > 0) else 0.0
-        into[at] = odds = min(odds, _SUREST) * (rule.doubtful if flags & DOUBTFUL else 1.0)
+        doubted = rule.doubtful_part * min(odds, _SUREST) - rule.doubtful_loss
+        into[at] = odds = doubted if flags & DOUBTFUL else odds
         highest = max(highest, odds)
     return highest
 
 
 @step
-def _count_climate(seen: Observations, count: int, rule: SnowRule, cover: Cover) -> None:
+def _count_climate(
+    seen: Observations, count: int, latitude: float, rule: SnowRule, cover: Cover
+) -> None:
     """The snowy part of the observations around each time of any year."""
     counts = cover.counts
     for first in range(0, _SEASONS, WIDTH):
-        store(counts, (0, first), same(0))
-        store(counts, (1, first), same(0))
+        dark = abs(latitude - load(_DECLINATIONS, first, WIDTH)) > _DARK_ZENITH
+        assumed = where(dark, rule.dark_count * cover.seasons.size / YEAR_DAYS, 0.0)
+        store(counts, (0, first), assumed)
+        store(counts, (1, first), assumed)
     for at in range(0, count, WIDTH):
         store(cover.evidence, at, exp(clip(load(cover.evidence, at, WIDTH), -_SUREST, _SUREST)))
     for at in range(count):

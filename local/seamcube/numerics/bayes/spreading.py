@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from seamcube.numerics.bayes.arrays import PLACES, TINY, Floats, item, same
 
+from seamcube.numerics.bayes.arrays import PLACES, TINY, Floats, item, same
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, store, where
 
@@ -59,7 +59,7 @@ def spread_image(
     work: Images,
     confidence: Floats,
 ) -> None:
-    """Replace image `row` of `residuals` (channel, row, pixel) with the weighted mean of the others.
+    """In image `row` of `residuals` (channel, row, pixel), put the mean of the other pixels.
 
     `links` (axis, y, x, 2) is the decay to the next pixel at the near and the far reach.
     `confidence` (row, pixel) becomes the weight found, over that plus `prior`.

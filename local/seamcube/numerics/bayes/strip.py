@@ -4,18 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from seamcube.numerics.bayes.arrays import Floats, aligned, each_band, item, scratch, strided
-from seamcube.numerics.bayes.features import FIRST_DRIVER, HotSpot, fill_features
-from seamcube.numerics.bayes.surface import State, fit, next_group, prepare, select
 
+from seamcube.numerics.bayes.arrays import PLACES, Floats, Integers, each_band, item, scratch
+from seamcube.numerics.bayes.features import FIRST_DRIVER, HotSpot, fill_features
+from seamcube.numerics.bayes.marks import ACCEPTED, REJECTED, STEP
 from seamcube.numerics.bayes.observations import Observations, Source, gather
 from seamcube.numerics.bayes.prediction import Wanted, leave_out, predict
+from seamcube.numerics.bayes.smoother import Filter
 from seamcube.numerics.bayes.snow import Cover, SnowRule, find_snow
+from seamcube.numerics.bayes.surface import State, fit, next_group, prepare, select
+from seamcube.numerics.bayes.tiles import TILE, load_rows, transposed
 from seamcube.numerics.jit import kernel, step
-from seamcube.numerics.lanes import WIDTH, load, sqrt, store, total, where
+from seamcube.numerics.lanes import load, sqrt, store, total, where
+from seamcube.numerics.memory import aligned
 from seamcube.numerics.seasons import BANDS
-
-ACCEPTED, REJECTED, STEP = 1, 2, 4  # what happened on a day
 
 _LEAST_TRUST = 0.1  # an observation left with less of its weight counts as rejected
 
@@ -41,13 +43,13 @@ class Scratch(NamedTuple):
     wanted: Wanted
     estimates: Floats  # (state, output day, 2, band)
     left_out: Floats  # (observation, 2, band)
-    mixed: Floats  # the last `WIDTH` pixels' answers, flattened from (pixel, output day, 2, band)
+    mixed: Floats  # the last `TILE` pixels' answers, each flattened from (output day, 2, band)
 
     @staticmethod
     def allocate(rows: int, cover: Cover, wanted: Wanted) -> "Scratch":
         # An odd number of cache lines a pixel keeps the transposition out of a single cache set.
         days = wanted.days.size | 1
-        estimates, mixed = aligned(2, days, 2, BANDS), aligned(WIDTH * days * 2 * BANDS)
+        estimates, mixed = aligned(2, days, 2, BANDS), aligned(TILE, days * 2 * BANDS)
         left_out = scratch(rows, 2, BANDS)
         return Scratch(Observations.allocate(rows), cover, wanted, estimates, left_out, mixed)
 
@@ -61,39 +63,41 @@ def fill_pixels(
         count = gather(source, pixel, into.marks.shape[0], work.seen)
         find_snow(source, pixel, work.seen, count, question.snow_rule, work.cover)
         _aim(source, question, pixel, states[0].tables.hot_spot, work.wanted)
-        for snowy in range(2):
-            state, estimate = states[snowy], work.estimates[snowy]
-            taken = select(work.seen, count, work.cover, snowy == 1, state)
-            _clear(work, snowy == 1, taken == count, estimate)
-            if not taken:
-                continue
+        bare = select(work.seen, count, work.cover, False, states[0])
+        snowy = select(work.seen, count, work.cover, True, states[1])
+        for kind in range(2):
+            state, estimate, taken = states[kind], work.estimates[kind], snowy if kind else bare
+            shares, waiting = into.residuals.size > 0 and kind == 0, each_band(1)
+            others = states[1 - kind].series.picks[: count - taken]
+            always = not _has_every_band(work.seen.values, others, len(source.values))
+            _clear(work.cover, work.wanted, kind, always, estimate)
             prepare(source, pixel, work.seen, taken, state)
-            shares = into.residuals.size > 0 and snowy == 0
-            waiting = each_band(1)
             for turn in range(BANDS):
-                group, leads = next_group(state, taken, waiting), turn == 0
+                group, curve = next_group(state, taken, waiting), source.curves[pixel]
                 if total(group) == 0:
                     break
-                fit(state, taken, group, leads or _is_mostly_unjudged(state, taken))
-                predict(
-                    state, taken, group, source.curves[pixel], question.noisy, work.wanted, estimate
-                )
-                _mark(state, taken, pixel, leads, into.marks)
+                fit(state, taken, group, turn == 0 or _is_mostly_unjudged(state.known, taken))
+                predict(state, taken, group, curve, question.noisy, work.wanted, estimate)
+                _mark(state, taken, pixel, turn == 0, into.marks)
                 if shares:
-                    leave_out(state, taken, group, leads, work.left_out)
+                    leave_out(state, taken, group, turn == 0, work.left_out)
                 waiting = waiting - group
-            if shares:
+            if shares and taken:
                 _write_residuals(state, taken, pixel, work, into)
-        _mix(work, pixel, taken < count, taken > 0, into.snow)
-        if pixel % WIDTH == WIDTH - 1:
-            _write_block(work.mixed, pixel + 1 - WIDTH, into.values)
+        _mix(work, pixel, bare > 0, snowy > 0, into.snow)
+        if pixel % TILE == TILE - 1:
+            _write_block(work.mixed, pixel + 1 - TILE, into.values)
+
+
+# It allocates nothing, and counting references to its many arrays would cost time.
+fill_pixels.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
 
 
 @step
 def _aim(source: Source, question: Question, pixel: int, hot_spot: HotSpot, into: Wanted) -> None:
     for angle in range(question.angles.shape[0]):
         for at in range(into.days.size):
-            into.angles[angle, at] = item(question.angles, (angle, at, pixel))
+            store(into.angles, (angle, at), load(question.angles, (angle, at, pixel), 1))
     for driver in range(source.drivers.shape[0]):
         for at in range(into.days.size):
             into.features[FIRST_DRIVER + driver, at] = source.drivers[driver, into.days[at], pixel]
@@ -101,22 +105,33 @@ def _aim(source: Source, question: Question, pixel: int, hot_spot: HotSpot, into
 
 
 @step
-def _clear(work: Scratch, snowy: bool, alone: bool, estimate: Floats) -> None:
-    """A state is needed wherever it has a chance, and the ground always, as a last resort."""
-    for at in range(work.wanted.days.size):
-        chance = item(work.cover.chance, item(work.wanted.days, at))
-        work.wanted.needed[at] = chance if snowy and not alone else 1
+def _clear(cover: Cover, wanted: Wanted, snowy: int, always: bool, estimate: Floats) -> None:
+    """A state is needed wherever it has a chance, or `always` if the other lacks a band."""
+    for at in range(wanted.days.size):
+        chance = item(cover.chance, item(wanted.days, at))
+        wanted.needed[at] = always or (chance > 0 if snowy else chance < 1)
         store(estimate, (at, 0, 0), each_band(np.nan))
         store(estimate, (at, 1, 0), each_band(np.nan))
 
 
 @step
-def _is_mostly_unjudged(state: State, count: int) -> bool:
+def _has_every_band(seen: Floats, picks: Integers, bands: int) -> bool:
+    found = each_band(0)
+    for at in range(picks.size):
+        values = load(seen, (item(picks, at), 0, 0), BANDS)
+        found = where(values == values, 1.0, found)
+        if total(found) == bands:
+            return True
+    return False
+
+
+@step
+def _is_mostly_unjudged(known: Filter, count: int) -> bool:
     """Whether most of the next group's observations were missing from the last group's fit."""
     balance = 0
     for at in range(count):
-        if state.known.weight[at] > 0:
-            balance += -1 if state.known.gain[at] > 0 else 1
+        if known.weight[at] > 0:
+            balance += -1 if known.gain[at] > 0 else 1
     return balance > 0
 
 
@@ -127,7 +142,8 @@ def _mark(state: State, count: int, pixel: int, leads: bool, marks: NDArray[np.u
         mark = ACCEPTED if item(state.series.trust, at) > _LEAST_TRUST else REJECTED
         if leads and item(state.scores.found, at) > 0 and days[at] - days[at - 1] <= longest:
             mark |= STEP
-        marks[days[at], pixel] |= mark * (item(state.known.weight, at) > 0)
+        place = item(days, at), pixel
+        store(marks, place, load(marks, place, 1) | mark * (item(state.known.weight, at) > 0))
 
 
 @step
@@ -148,7 +164,7 @@ def _write_residuals(state: State, count: int, pixel: int, work: Scratch, into: 
 @step
 def _mix(work: Scratch, pixel: int, has_ground: bool, has_snow: bool, snow: Floats) -> None:
     """The mean and standard deviation of the two states together, or of the only one there is."""
-    both, cover, first = work.estimates, work.cover, pixel % WIDTH * (work.mixed.size // WIDTH)
+    both, cover, place = work.estimates, work.cover, pixel % TILE
     for at in range(work.wanted.days.size):
         day = item(work.wanted.days, at)
         share, chance = item(cover.probability, day), item(cover.chance, day)
@@ -161,8 +177,8 @@ def _mix(work: Scratch, pixel: int, has_ground: bool, has_snow: bool, snow: Floa
         apart = where(white == white, white - bare, 0.0)
         variance = bare_variance + shares * (white_variance - bare_variance)
         variance += (chance - chance * chance) * apart * apart
-        store(work.mixed, first + 2 * at * BANDS, bare + shares * apart)
-        store(work.mixed, first + (2 * at + 1) * BANDS, sqrt(variance))
+        store(work.mixed, (place, 2 * at * BANDS), bare + shares * apart)
+        store(work.mixed, (place, (2 * at + 1) * BANDS), sqrt(variance))
         snow[at, pixel] = share if has_ground and has_snow else np.float32(has_snow)
 
 
@@ -170,6 +186,7 @@ def _mix(work: Scratch, pixel: int, has_ground: bool, has_snow: bool, snow: Floa
 def _write_block(mixed: Floats, first: int, into: Floats) -> None:
     for at in range(into.shape[2]):
         for part in range(2):
-            for band in range(into.shape[1]):
-                lanes = strided(mixed, (2 * at + part) * BANDS + band, mixed.size // WIDTH)
-                store(into, (part, band, at, first), lanes)
+            by_band = transposed(load_rows(mixed, PLACES, 0, (2 * at + part) * BANDS))
+            for band in range(BANDS):
+                if band < into.shape[1]:
+                    store(into, (part, band, at, first), by_band[band])

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+
 from seamcube.numerics.bayes.arrays import (
-    TILE,
     Floats,
     Integers,
     each_band,
     item,
-    multiply_transposed,
     padded,
     scratch,
 )
@@ -23,8 +22,6 @@ from seamcube.numerics.bayes.features import (
     fill_features,
     noise_exponent,
 )
-from seamcube.numerics.bayes.smoother import Columns, Filter, run_filter, solve
-
 from seamcube.numerics.bayes.observations import DOUBTFUL, Observations, Source
 from seamcube.numerics.bayes.review import (
     OutlierRule,
@@ -37,10 +34,12 @@ from seamcube.numerics.bayes.review import (
     judge_outliers,
     score,
 )
+from seamcube.numerics.bayes.smoother import Columns, Filter, run_filter, solve
 from seamcube.numerics.bayes.snow import Cover
+from seamcube.numerics.bayes.tiles import TILE, load_rows, store_tile, transposed
 from seamcube.numerics.elementary import clip, exp, log, maximum
 from seamcube.numerics.jit import step
-from seamcube.numerics.lanes import WIDTH, Lanes, load, sqrt, store, total, where
+from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, sqrt, store, total, where
 from seamcube.numerics.seasons import BANDS
 
 LOGGED, AS_GIVEN, RELATIVE = range(3)  # how a band is modelled; the last has no known size
@@ -60,6 +59,7 @@ class SpreadRule(NamedTuple):
 class Rules(NamedTuple):
     departure: float  # its standard deviation
     reviews: int  # fits before the last, each of which informs the next
+    first_terms: int  # the weightiest, which are enough for the first of several reviews
     noise: Noise
     scale: ScaleRule
     outliers: OutlierRule
@@ -72,9 +72,11 @@ class Tables(NamedTuple):
     """A term is a feature, times a factor of the day, for some of the sensors."""
 
     terms: int
-    uses: Floats  # (feature, column): 1 for each term's feature
+    features: int
+    kinds: Integers  # (column,): each term's feature
     factors: Floats  # (calendar day, column): prior standard deviation times a harmonic
     sensors: Floats  # (sensor, column): 1 where the term applies
+    wanted_factors: Floats  # the product of those two for the reference sensor
     seasons: Floats  # (calendar day,): slots of the prior database
     decays: Floats  # of the departure, by distance in days
     fading: Floats  # of the averages that adapt to nearby weeks, likewise
@@ -98,6 +100,7 @@ class Series(NamedTuple):
     present: Floats  # (observation, band): 1 or 0
     centre: Floats  # (band,): columns hold (value - expected - centre) / unit
     unit: Floats
+    counts: Floats  # (band,)
 
 
 class State(NamedTuple):
@@ -106,23 +109,20 @@ class State(NamedTuple):
     known: Filter
     columns: Columns
     scores: Scores
+    tile: Floats  # (3 TILE, column): predictions' terms, their products, and their features
 
     @staticmethod
     def allocate(tables: Tables, rows: int) -> "State":
-        features, columns = tables.uses.shape
+        features, columns = tables.features, tables.kinds.size
         series = Series(
             *(scratch(rows, dtype=np.int32) for _ in range(2)),
             *(scratch(rows) for _ in range(4)),
             *(scratch(size, padded(rows))[:size] for size in (3, features)),
             scratch(rows, BANDS),
-            *(scratch(BANDS) for _ in range(2)),
+            *(scratch(BANDS) for _ in range(3)),
         )
-        parts = (
-            Filter.allocate(rows),
-            Columns.allocate(rows, columns),
-            Scores.allocate(rows, columns),
-        )
-        return State(tables, series, *parts)
+        parts = Filter.allocate(rows), Columns.allocate(rows, columns), Scores.allocate(rows)
+        return State(tables, series, *parts, scratch(3 * TILE, columns))
 
 
 @step
@@ -146,9 +146,9 @@ def prepare(source: Source, pixel: int, seen: Observations, count: int, state: S
     """The features, weights and columns of the observations selected."""
     series, tables, noise = state.series, state.tables, state.tables.rules.noise
     for at in range(count):
-        row, day = item(seen.rows, item(series.picks, at)), item(series.days, at)
-        for angle in range(source.angles.shape[0]):
-            series.angles[angle, at] = item(source.angles, (angle, row, pixel))
+        pick, day = item(series.picks, at), item(series.days, at)
+        for angle in range(3):
+            store(series.angles, (angle, at), load(seen.values, (pick, 1, angle), 1))
         for driver in range(source.drivers.shape[0]):
             series.features[FIRST_DRIVER + driver, at] = item(source.drivers, (driver, day, pixel))
         state.known.decay[at] = item(tables.decays, day - item(series.days, at - 1)) if at else 0
@@ -166,16 +166,16 @@ def prepare(source: Source, pixel: int, seen: Observations, count: int, state: S
 @step
 def _fill_terms(source: Source, seen: Observations, count: int, state: State) -> None:
     tables, series, terms = state.tables, state.series, state.columns.seen
-    for first in range(0, terms.shape[1], WIDTH):
+    for first in range(0, tables.terms, TILE):
         for at in range(0, count, TILE):
-            multiply_transposed(
-                series.features, at, tables.uses, first, len(tables.uses), terms, at
+            store_tile(
+                terms, at, first, transposed(load_rows(series.features, tables.kinds, first, at))
             )
         for at in range(count):
             sensor = item(source.sensors, item(seen.rows, item(series.picks, at)))
-            factors = load(tables.factors, (item(series.days, at), first), WIDTH)
-            factors *= load(tables.sensors, (sensor, first), WIDTH)
-            store(terms, (at, first), load(terms, (at, first), WIDTH) * factors)
+            factors = load(tables.factors, (item(series.days, at), first), TILE)
+            factors *= load(tables.sensors, (sensor, first), TILE)
+            store(terms, (at, first), load(terms, (at, first), TILE) * factors)
 
 
 @step
@@ -183,7 +183,7 @@ def _fill_bands(seen: Observations, count: int, curve: int, state: State) -> Non
     tables, series, first = state.tables, state.series, state.columns.seen.shape[1] - BANDS
     logged = load(tables.treatments, 0, BANDS) == LOGGED
     for at in range(count):
-        values = load(seen.values, (item(series.picks, at), 0), BANDS)
+        values = load(seen.values, (item(series.picks, at), 0, 0), BANDS)
         season = item(tables.seasons, item(series.days, at))
         logs = log(clip(values, _REFLECTANCE_RANGE[0], _REFLECTANCE_RANGE[1]) + SHIFT)
         logs -= expected(tables.prior, curve, season, series.features, at)
@@ -199,6 +199,7 @@ def _standardise(count: int, state: State) -> None:
     for at in range(count):
         counts += load(series.present, (at, 0), BANDS)
         summed += load(columns, (at, first), BANDS)
+    store(series.counts, 0, counts)
     counts = maximum(counts, 1.0)
     centre, squares = summed / counts, each_band(0)
     for at in range(count):
@@ -220,14 +221,13 @@ def next_group(state: State, count: int, waiting: Lanes) -> Lanes:
 
     It sets the filter's weight to 1 or 0, by whether the observation has all of them.
     """
-    present, counts, most = state.series.present, each_band(0), np.float32(0)
-    for at in range(count):
-        counts += load(present, (at, 0), BANDS) * waiting
-    store(state.scores.scales, 0, counts)
-    leader = 0
+    present, counts = state.series.present, load(state.series.counts, 0, BANDS) * waiting
+    leader, most = 0, np.float32(0)
     for band in range(BANDS):
-        if state.scores.scales[band] > most:
-            leader, most = band, state.scores.scales[band]
+        if lane(counts, band) > most:
+            leader, most = band, lane(counts, band)
+    if most == 0:
+        return each_band(0)
     differences = each_band(0)
     for at in range(count):
         differences += abs(load(present, (at, 0), BANDS) - item(present, (at, leader)))
@@ -250,8 +250,9 @@ def fit(state: State, count: int, group: Lanes, reviewed: bool) -> None:
             weight = load(series.nominal, at, WIDTH) * load(series.trust, at, WIDTH)
             store(known.weight, at, where(load(known.weight, at, WIDTH) > 0, weight, 0.0))
         run_filter(known, count)
-        solve(state.columns, known, count, state.tables.terms)
-        score(state.columns, known, count, group, rules.scale, state.scores)
+        terms = min(rules.first_terms, state.tables.terms) if remaining > 1 else state.tables.terms
+        solve(state.columns, known, count, terms)
+        score(state.columns, known, count, terms, group, rules.scale, state.scores)
         if remaining:
             judge_outliers(state.scores, known, series.nominal, count, rules.outliers, series.trust)
         if remaining == 1:  # any earlier, outliers would pass for change
