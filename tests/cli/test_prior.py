@@ -31,10 +31,8 @@ def test_a_prior_is_built_described_and_used(folder, capsys):
     assert status_of("prior", "describe", "prior.nc") == 0
     assert "local MCD43A1, simulated\nYears   2021\n" in capsys.readouterr().out
     used = ("--method", "sdc500", "--prior", "prior.nc", "--land-cover", "land_cover.nc")
-    assert status_of("reconstruct", "stack.nc", *used, "-o", "cube.zarr") == 0
-    cube = seamcube.open_cube("cube.zarr")
-    assert cube.attrs["phenology"] == "prior"
-    assert cube.prior_class.min() > 0
+    assert status_of("reconstruct", "stack.nc", *used, "--end", "2021-01-02", "-o", "daily") == 0
+    assert seamcube.open_cube("daily").attrs["phenology"] == "prior"
 
 
 @pytest.mark.parametrize(

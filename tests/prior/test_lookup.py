@@ -26,7 +26,7 @@ def chosen(nir, mapped=None):
     cover = mapped and xr.Dataset(
         {"land_cover": ("site", [mapped])}, stack.drop_dims("time").coords
     )
-    return int(run(stack, prior=PRIOR, land_cover=cover).prior_class)
+    return int(run(stack, prior=PRIOR, land_cover=cover, prior_class=True).prior_class)
 
 
 @pytest.mark.parametrize("number", PEAKS)

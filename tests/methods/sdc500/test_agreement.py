@@ -80,7 +80,7 @@ def test_options_on_a_simulated_scene_with_snow(options):
 def test_with_a_prior():
     scene = simulate.scene((3, 3), lat=20, seed=2)
     prior = build_prior(scene.brdf, scene.land_cover)
-    cube, (lat, lon) = run(scene.stack, prior=prior), positions(scene.stack)
+    cube, (lat, lon) = run(scene.stack, prior=prior, prior_class=True), positions(scene.stack)
     stored = prior.sel(land_cover=int(cube.prior_class[1, 1]), band="nir").isel(cell=0)
 
     def curves(days):

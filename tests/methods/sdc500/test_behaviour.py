@@ -201,6 +201,26 @@ def test_an_observation_without_angles_serves_only_what_needs_none():
     cube = run(stack)
     assert cube.red.max() < 0.12
     np.testing.assert_allclose(cube.ndvi, 0.5, atol=1e-6)
+    assert (qa.source_of(run(stack.drop_vars("ndvi")).qa[blind]) == Source.SPLINE).all()
+
+
+def test_a_pixel_off_the_globe_is_nan_and_says_why():
+    stack = site(YEAR, red=0.1, sza=30, vza=0, raa=0)
+    cube = run(xr.concat([stack, stack], "site").assign_coords(lat=("site", [45, np.nan])))
+    assert cube.red[:, 0].notnull().all()
+    assert cube.red[:, 1].isnull().all()
+    assert (cube.qa[:, 1] == qa.word(Source.NO_INPUT)).all()
+
+
+def test_daily_terra_with_aqua_composites():
+    cloudy, starts = between(100, 200), YEAR[::8]
+    terra = site(YEAR, sensor="terra", nir=season(YEAR), flags=cloudy * Flag.UNUSABLE, day_offset=0)
+    late = season(starts + pd.Timedelta(days=3))
+    aqua = site(starts, sensor="aqua", nir=late, flags=0, day_offset=3)
+    cube = run(xr.concat([terra, aqua], "time").sortby("time"), dates=YEAR)
+    np.testing.assert_array_equal(cube.qa & qa.QUALITY_MASK == 0, ~cloudy | (DAY % 8 == 3))
+    assert abs(cube.nir - season(YEAR)).max() < 0.002
+    assert (run(aqua.assign(nir=aqua.nir * np.nan)).qa == qa.word(Source.NO_DATA)).all()
 
 
 def test_doubtful_observations_can_be_left_out():
@@ -215,6 +235,7 @@ def test_doubtful_observations_can_be_left_out():
         ({"window_days": 28}, "odd"),
         ({"knot_days": 2}, "from 8 to 183"),
         ({"fill_weight": 0}, "fill_weight"),
+        ({"prior_class": True}, "needs a prior"),
         ({"land_cover": "cover.tif"}, "prior"),
     ],
 )

@@ -35,7 +35,7 @@ def test_the_right_prior_beats_none_and_most_of_all_in_a_long_gap(scene, prior):
 
 
 def test_without_land_cover_the_class_is_found_by_correlation(scene, prior):
-    found = run(scene.stack, prior=prior).prior_class
+    found = run(scene.stack, prior=prior, prior_class=True).prior_class
     assert (found == scene.land_cover.land_cover).mean() > 0.8
 
 
@@ -63,7 +63,7 @@ def test_a_site_outside_the_prior_runs_without_it():
     time = dates()
     stack = xr.concat([site(time, lat, nir=season(time)) for lat in (45.0, -20.0)], "site")
     with pytest.warns(InputWarning, match="covers 1 of the stack's 2"):
-        cube = run(stack, prior=prior_at(45, 10, {10: 0.3}))
+        cube = run(stack, prior=prior_at(45, 10, {10: 0.3}), prior_class=True)
     assert cube.prior_class.values.tolist() == [10, 0]
     xr.testing.assert_equal(cube.nir[:, 1], run(stack).nir[:, 1])
 

@@ -9,6 +9,7 @@ from functools import partial
 
 import xarray as xr
 
+from seamcube.errors import InputError
 from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.sdc500.options import Options
 from seamcube.methods.sdc500.strips import fill_strip
@@ -26,10 +27,13 @@ _PRIOR_CLASS = Output(
 def plan(stack: xr.Dataset, request: Request, options: Options) -> Plan:
     bands = band_names(stack)
     table = look_up(request.prior, request.land_cover, stack)
+    if options.prior_class and table is None:
+        raise InputError("prior_class needs a prior. Add prior= (--prior), or leave it out.")
+    classes = {"prior_class": _PRIOR_CLASS} if options.prior_class else {}
     from_prior = table.bands if table else ()
     normalised = tuple(band for band in bands if band in REFLECTANCE and has_angles(stack))
     return Plan(
-        outputs=standard_outputs(bands) | ({"prior_class": _PRIOR_CLASS} if table else {}),
+        outputs=standard_outputs(bands) | classes,
         fill_strip=partial(fill_strip, options, table),
         extra=land_cover_extra(request.land_cover, stack),
         attrs={

@@ -30,6 +30,7 @@ class Options:
     doubtful_weight: float = 0.3  # 0 leaves doubtful observations out
     snow_window_days: int = 12
     min_observations: int = 1  # of a band in a season
+    prior_class: bool = False  # add each pixel's chosen class to the cube
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():

@@ -11,7 +11,7 @@ from seamcube.methods.sdc500.options import Options
 from seamcube.methods.sdc500.quality import qa_words
 from seamcube.methods.strip import Geometry, Strip
 from seamcube.model import qa
-from seamcube.model.stack import Flag
+from seamcube.model.stack import REFLECTANCE, Flag
 from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.sdc500.arrays import (
     DOUBTFUL,
@@ -52,8 +52,10 @@ def fill_strip(options: Options, table: PriorTable | None, strip: Strip) -> Arra
     reconstruct_pixels(seen, priors, wanted, calendar, settings, work)
     words = qa_words(status, strip)
     _blank_unplaced(words, values, strip)
-    classes = {"prior_class": table.classes(priors.chosen[0])} if table else {}
-    return strip.by_band(values) | {"qa": words} | classes
+    outputs = strip.by_band(values) | {"qa": words}
+    if table and options.prior_class:
+        outputs["prior_class"] = table.classes(priors.chosen[0])
+    return outputs
 
 
 def _extents(strip: Strip, options: Options) -> tuple[Span, Span]:
@@ -105,6 +107,8 @@ def _settings(options: Options) -> Settings:
 def _kinds(strip: Strip, geometry: Geometry, options: Options) -> Integers:
     doubtful = flagged(strip, Flag.DOUBTFUL)
     used = usable(strip) & ~(geometry.sza > LOWEST_SUN)
+    if set(strip.bands) <= set(REFLECTANCE):  # each of which needs angles
+        used &= np.isfinite(geometry.k_vol)
     if not options.doubtful_weight:
         used &= ~doubtful
     kind = np.uint8(SNOW_FREE) + flagged(strip, Flag.SNOW) * np.uint8(SNOW - SNOW_FREE)

@@ -65,8 +65,8 @@ class Shapes(NamedTuple):
 
     curve: Floats  # (slot, parameter)
     known: bool  # whether the curve is to be read
-    w_vol: np.float32
-    w_geo: np.float32
+    w_vol: float
+    w_geo: float
 
 
 class Group(NamedTuple):
@@ -137,14 +137,20 @@ def allocate(
     knots = size // len(calendar.basis) + 1
     group = Group(counters(entries), *floats(4, entries), *floats(3, wanted))
     ballots, marks = np.zeros((size + votes, WIDTH), np.int32), np.zeros((2, size), np.uint8)
-    days = Days(*counters(3, size), counters(4, size), ballots, marks, counters(2))
+    kind, season, balance = counters(3, size)
+    days = Days(kind, season, balance, counters(4, size), ballots, marks, counters(2))
     shared = floats(3, size)
     bare, white = (
         Samples(np.zeros(size, np.uint32), np.zeros(knots, np.uint32), *shared) for _ in SEASONS
     )
     shapes = [(SLOTS + 1, 3), (7, SLOTS + 1), (knots, 6), (2, knots)]
-    shapes += [(knots + 2, 4), (2, knots + 2), (2, knots + 2), (size,), (size,), (size,)]
-    return group, days, (bare, white), Scratch(*(floats(*shape) for shape in shapes))
+    shapes += [(knots + 2, 4), (2, knots + 2), (2, knots + 2)]
+    return (
+        group,
+        days,
+        (bare, white),
+        Scratch(*(floats(*shape) for shape in shapes), *floats(3, size)),
+    )
 
 
 @inline

@@ -1,5 +1,7 @@
 """Outlier removal and gap filling for one band and season (section 3.3)."""
 
+import numpy as np
+
 from seamcube.numerics.elementary import clip, maximum, minimum
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import Lanes, store, where
@@ -69,7 +71,7 @@ def _mark_outliers(
     spline: Floats,
     mean: Lanes,
     calendar: Calendar,
-    factor: float,
+    factor: np.float32,
     scratch: Scratch,
 ) -> None:
     """Judge every sample afresh against the mean error of the year around it.

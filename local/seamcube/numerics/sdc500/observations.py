@@ -31,7 +31,7 @@ SWATH_EDGE, WEIGHT_AT_EDGE = 65.0, 0.3
 
 @step
 def read_group(
-    seen: Observations, first: int, doubtful_weight: float, group: Group, days: Days
+    seen: Observations, first: int, doubtful_weight: np.float32, group: Group, days: Days
 ) -> None:
     """Copy and weigh the entries, and give each day the kind of its best.
 

@@ -2,7 +2,7 @@
 
 from seamcube.numerics.elementary import clip
 from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes, store, where
+from seamcube.numerics.lanes import Lanes, store, total, where
 from seamcube.numerics.sdc500.arrays import (
     Calendar,
     Floats,
@@ -29,10 +29,12 @@ GAIN_PRECISION = 10.0  # 1 / variance of a1 about 1, and of a7 about a1
 def phenology(shapes: Shapes, samples: Samples, calendar: Calendar, scratch: Scratch) -> None:
     """F on every day: the prior's f_iso, or the pixel's usual year where it has none."""
     weights, sums, year = scratch.ring[0], scratch.ring[1], scratch.ring[2]
-    _sum_by_slot(samples, calendar, weights, sums)
-    _smooth_ring(weights, sums, scratch.ring[3:], year)
+    level = part(shapes.curve, 0, 0)
+    if not shapes.known or total(level != level):
+        _sum_by_slot(samples, calendar, weights, sums)
+        _smooth_ring(weights, sums, scratch.ring[3:], year)
     for slot in range(SLOTS + 1 if shapes.known else 0):
-        prior = part(shapes.curve, slot, 0) - part(shapes.curve, 0, 0)
+        prior = part(shapes.curve, slot, 0) - level  # centred, as the samples are
         put(year, slot, where(prior == prior, prior, at(year, slot)))
     for day in range(calendar.slot.size):
         before, after = at(year, calendar.slot[day]), at(year, calendar.slot[day] + 1)

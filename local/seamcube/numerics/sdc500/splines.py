@@ -76,7 +76,7 @@ def factorise(samples: Samples, calendar: Calendar, gram: Floats, sums: Floats) 
 
 
 @step
-def project_days(daily: Floats, weight: float, calendar: Calendar, sums: Floats) -> None:
+def project_days(daily: Floats, weight: np.float32, calendar: Calendar, sums: Floats) -> None:
     """The right-hand side that comes from a value on every day."""
     basis, (first, last) = calendar.basis, calendar.span
     a = b = c = zeros()
