@@ -8,19 +8,28 @@ from seamcube.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from seamcube.batch.saving import save
+    from seamcube.fusion.calibration import fit_calibration
     from seamcube.fusion.chain import fuse
     from seamcube.io.cubes import open_cube
     from seamcube.io.opening import open_stack
     from seamcube.methods.reconstruction import reconstruct
+    from seamcube.prior.build import build_prior
+    from seamcube.prior.files import open_prior, save_prior
+    from seamcube.validation.report import save_report
     from seamcube.validation.scoring import validate
 
 # Loaded on first use, so that importing the package and `seamcube --help` stay quick.
 _HOMES = {
+    "build_prior": "seamcube.prior.build",
+    "fit_calibration": "seamcube.fusion.calibration",
     "fuse": "seamcube.fusion.chain",
     "open_cube": "seamcube.io.cubes",
+    "open_prior": "seamcube.prior.files",
     "open_stack": "seamcube.io.opening",
     "reconstruct": "seamcube.methods.reconstruction",
     "save": "seamcube.batch.saving",
+    "save_prior": "seamcube.prior.files",
+    "save_report": "seamcube.validation.report",
     "validate": "seamcube.validation.scoring",
 }
 _MODULES = ("derived", "plot", "qa", "simulate")
@@ -29,11 +38,16 @@ __all__ = [
     "InputError",
     "InputWarning",
     "__version__",
+    "build_prior",
+    "fit_calibration",
     "fuse",
     "open_cube",
+    "open_prior",
     "open_stack",
     "reconstruct",
     "save",
+    "save_prior",
+    "save_report",
     "validate",
 ]
 

@@ -54,7 +54,7 @@ def announce_compilation() -> None:
         said = False
 
         def on_start(self, started: Any) -> None:
-            if not self.said and started.data["dispatcher"].__module__.startswith("seamcube"):
+            if not self.said and str(started.data["dispatcher"].__module__).startswith("seamcube"):
                 self.said = True
                 print(
                     "seamcube is compiling for this machine; later runs skip this.", file=sys.stderr

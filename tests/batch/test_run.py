@@ -175,7 +175,7 @@ def test_a_lease_behind_a_url_excludes_and_expires(monkeypatch):
 
 
 @pytest.mark.parametrize("finished", [False, True])
-@pytest.mark.parametrize("change", ["options", "stack"])
+@pytest.mark.parametrize("change", ["margin", "stack"])
 def test_changes_are_noticed(tmp_path, finished, change):
     output = tmp_path / "cube.zarr"
     if finished:
@@ -183,7 +183,7 @@ def test_changes_are_noticed(tmp_path, finished, change):
     else:
         with pytest.raises(KeyboardInterrupt):
             run(toy_job(STACK, hook=fail_after(2, KeyboardInterrupt())), output)
-    stack, margin = (STACK, 0) if change == "options" else (STACK * 0.9, 1)
+    stack, margin = (STACK, 0) if change == "margin" else (STACK * 0.9, 1)
     with pytest.raises(InputError, match=f"{change}.*overwrite"):
         run(toy_job(stack, margin), output)
     run(toy_job(stack, margin), output, overwrite=True)

@@ -1,5 +1,6 @@
 """A job whose right answer is plain numpy: a box mean over days and pixels."""
 
+import json
 import os
 import time
 from dataclasses import replace
@@ -35,7 +36,7 @@ def toy_job(stack, margin=1, streams=False, hook=None, dates=None):
     """`hook(tile)` runs before each tile."""
     days = output_days(dates, *day_numbers(stack.time)[[0, -1]])
     job = Job(
-        frame=cube_frame(stack, days, {"method": "toy", "options": str(margin)}),
+        frame=cube_frame(stack, days, {"method": "toy", "options": json.dumps({"margin": margin})}),
         outputs=standard_outputs(("red",)),
         inputs={"stack": stack},
         compute=partial(_compute, margin, streams, hook),

@@ -4,9 +4,7 @@ import xarray as xr
 
 from seamcube.batch.job import Job, Tile
 from seamcube.batch.lazy import lazy_cube
-from seamcube.batch.resources import for_each as for_each
-from seamcube.batch.resources import half_the_memory
-from seamcube.batch.resources import worker_count as worker_count
+from seamcube.batch.resources import half_the_memory, worker_count
 from seamcube.batch.tiles import output_bytes
 from seamcube.progress import announce_compilation, progress
 

@@ -1,6 +1,7 @@
 """How a rerun tells whether its options and inputs are those of an earlier run."""
 
 import hashlib
+import json
 import os
 import zlib
 from collections import Counter
@@ -18,7 +19,7 @@ from seamcube.model.grid import crs_of
 from seamcube.model.stack import space_dims
 from seamcube.numerics.storage import add_checksums
 
-_SETTINGS = ("method", "options", "geometry", "solar_time", "reference_sensor")
+_SETTINGS = ("method", "geometry", "solar_time", "reference_sensor")
 _PROBE_SIDE = 16
 _REMOTE_STAMPS = ("size", "mtime", "created", "updated", "last_modified", "LastModified", "ETag")
 
@@ -29,7 +30,10 @@ def settings_of(job: Job, packed: bool) -> dict[str, str]:
     places = [
         job.frame[name].values.tolist() for name in (*job.space, "lat", "lon") if name in job.frame
     ]
+    options = json.loads(job.frame.attrs["options"])
     return {
+        # An option that names an input is judged by its fingerprint instead.
+        **{name: json.dumps(each) for name, each in options.items() if name not in job.origins},
         **{name: str(job.frame.attrs.get(name)) for name in _SETTINGS},
         "variables": " ".join(sorted(job.outputs)),
         "grid": _digest([*places, crs and crs.to_cf().get("grid_mapping_name")]),

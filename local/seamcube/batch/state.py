@@ -49,7 +49,10 @@ class Record(BaseModel):
         place.write(self.model_dump_json().encode())
 
     def changed_settings(self, other: "Record") -> list[str]:
-        return _differing(self.settings, other.settings)
+        """An option that only one of them knows came with a later release, and is no change."""
+        return [
+            name for name, each in self.settings.items() if other.settings.get(name, each) != each
+        ]
 
     def changes(self, other: "Record") -> list[str]:
         """What differs, by name."""

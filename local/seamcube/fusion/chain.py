@@ -70,7 +70,6 @@ def fusion_job(
     """The work of `fuse`, checked and laid out but not done."""
     require_choice("method", method, METHODS)
     options = build_options(UrobotOptions if method == "urobot" else Options, given, _ARGUMENTS)
-    origins = {"fine": fine, "coarse": coarse}
     fine, coarse = opened(fine, "fine"), opened(coarse, "coarse")
     bands = shared_bands(fine, coarse)
     grid = fine if options.tile is None else mgrs.tile_grid(options.tile)
@@ -99,8 +98,8 @@ def fusion_job(
         alignment=CELL,
         streams=True,
         scratch_bytes=_scratch_bytes(fine, bands, options),
-        for_dates=partial(fusion_job, *origins.values(), method=method, **given),
-        origins=origins,
+        for_dates=partial(fusion_job, fine, coarse, method=method, **given),
+        origins={"fine": fine, "coarse": coarse, "calibration": options.calibration},
     )
 
 
