@@ -36,8 +36,9 @@ class Plain:
         bare = (apart <= reach) @ (~snow * 1)
         alone = ((apart <= reach) @ (snow * 1) == 1) & (bare > 1)
         alone |= ((apart <= 60) @ (snow * 1) == 1) & (bare > 0)
-        confirmed = (apart <= 30) @ (snow & ~doubtful)
-        refuted = doubtful & ~confirmed & ((apart <= 60) @ (~snow & ~doubtful))
+        white, seen = (apart <= 30) @ (snow * 1), (apart <= 30).sum(1)
+        confirmed = (apart <= 30) @ (snow & ~doubtful) | (white >= 8) & (2 * white > seen)
+        refuted = doubtful & ~confirmed & ((apart <= 90) @ (~snow & ~doubtful))
         votes = np.where(snow, (~alone & ~refuted) * np.where(doubtful, 0.5, 1), -1)
         apart = abs(calendar[:, None] - days)
         lead = np.where(apart <= reach, np.round((420 / (1 + apart)) ** 2), 0) @ votes

@@ -123,6 +123,11 @@ def test_doubtful_snow_needs_certain_snow_nearby():
     assert snow_days(run(site(YEAR, red=0.3, flags=flags)))[180:191].all()
 
 
+def test_a_whole_winter_of_doubtful_snow_is_believed():
+    flags = between(300, 364) * (Flag.SNOW | Flag.DOUBTFUL)
+    assert snow_days(run(site(YEAR, red=0.3, flags=flags)))[302:].all()
+
+
 @pytest.mark.parametrize(("lat", "dark", "light"), [(70, 354, 171), (-70, 171, 354)])
 def test_polar_night_is_filled_and_marked(lat, dark, light):
     sza = np.where(abs(DAY - dark) < 40, 88, 60)

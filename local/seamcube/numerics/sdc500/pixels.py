@@ -89,7 +89,7 @@ def _reconstruct(
     settings: Settings,
     work: Work,
 ) -> None:
-    """One band in one season, from `group.value` to the season's days of `group.result`."""
+    """One band and season, from `group.value` to the season's days of `group.result`."""
     group, days, samples, scratch = work[0], work[1], work[2][index], work[3]
     normalise(group, starts, SEASONS[index], days, shapes, calendar, samples)
     mean = centre(samples, settings.min_observations)

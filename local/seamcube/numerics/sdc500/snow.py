@@ -16,12 +16,14 @@ from seamcube.numerics.sdc500.arrays import (
     whole,
 )
 
-# MODIS often takes ice cloud for snow. Doubtful snow is believed with certain snow this near,
-CONFIRMING_DAYS = 30
-# or else with no certain bare ground this near.
-REFUTING_DAYS = 60
+# MODIS often takes ice cloud for snow. Doubtful snow is believed if certain snow lies within
+# `CONFIRMING_DAYS`, or if that time holds `LASTING_COUNT` snow flags and they are the majority,
+# or if no certain bare ground lies within `REFUTING_DAYS`.
+CONFIRMING_DAYS, LASTING_COUNT, REFUTING_DAYS = 30, 8, 90
+LONE_DAYS = 60  # with no other snow this near, one bare day in the window outvotes it
 
 _FAR = 1 << 20
+_WHITE, _BARE, _SURELY_WHITE, _SURELY_BARE = range(4)  # the rows of the running counts
 
 
 def snow_votes(window_days: int) -> Integers:
@@ -47,7 +49,6 @@ def split_seasons(days: Days, weights: Integers) -> None:
 
 @inline
 def _count_up(kinds: Integers, counts: Integers) -> None:
-    """Running counts of snow, bare ground, certain snow and certain bare ground."""
     white = bare = surely_white = surely_bare = whole(0)
     for day in range(len(kinds)):
         kind = at(kinds, day)
@@ -62,13 +63,25 @@ def _count_up(kinds: Integers, counts: Integers) -> None:
 @inline
 def _vote(kind: Lanes, counts: Integers, day: int, reach: int) -> Lanes:
     """Doubtful snow has half a vote, or none out of season. Nor has snow alone among bare days."""
-    bare = _near(counts, 1, day, reach)
-    alone = (_near(counts, 0, day, reach) == 1) & (bare > 1)
-    alone |= (_near(counts, 0, day, REFUTING_DAYS) == 1) & (bare > 0)
-    refuted = (kind & DOUBTFUL > 0) & (_near(counts, 2, day, CONFIRMING_DAYS) == 0)
-    refuted &= _near(counts, 3, day, REFUTING_DAYS) > 0
-    for_snow = where((kind == 0) | alone | refuted, 0, where(kind == SNOW, 2, 1))
+    lone, doubtful = _is_alone(counts, day, reach), kind & DOUBTFUL > 0
+    void = (kind == 0) | lone | (doubtful & _is_out_of_season(counts, day))
+    for_snow = where(void, 0, where(kind == SNOW, 2, 1))
     return where(kind & SNOW_FREE > 0, -2, for_snow)
+
+
+@inline
+def _is_alone(counts: Integers, day: int, reach: int) -> Lanes:
+    bare = _near(counts, _BARE, day, reach)
+    alone = (_near(counts, _WHITE, day, reach) == 1) & (bare > 1)
+    return alone | ((_near(counts, _WHITE, day, LONE_DAYS) == 1) & (bare > 0))
+
+
+@inline
+def _is_out_of_season(counts: Integers, day: int) -> Lanes:
+    white = _near(counts, _WHITE, day, CONFIRMING_DAYS)
+    lasting = (white >= LASTING_COUNT) & (white > _near(counts, _BARE, day, CONFIRMING_DAYS))
+    confirmed = lasting | (_near(counts, _SURELY_WHITE, day, CONFIRMING_DAYS) > 0)
+    return ~confirmed & (_near(counts, _SURELY_BARE, day, REFUTING_DAYS) > 0)
 
 
 @inline
