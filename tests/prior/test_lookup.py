@@ -5,6 +5,7 @@ import xarray as xr
 
 from seamcube import InputError
 from seamcube.model.stack import day_numbers
+from seamcube.numerics.seasons import year_position
 from seamcube.prior.layout import SLOT_DAYS
 from seamcube.prior.lookup import land_cover_extra, look_up
 from tests.methods.sdc500.cases import dates, run, site
@@ -46,15 +47,15 @@ def test_with_little_to_correlate_the_mapped_class_or_the_nearest_level_wins():
     assert chosen(once) == 5
 
 
-def test_curves_are_sampled_on_any_day_of_any_year():
+def test_curves_serve_any_day_of_any_year():
     table = look_up(PRIOR, None, site(YEAR, red=0.1, nir=0.3))
     time = pd.date_range("2000-01-01", "2040-12-31", freq="17D")
-    curve = np.array([table.curve_of[0, 4], -1])
-    f_iso, w_vol, _ = table.sample(curve, day_numbers(time))
-    np.testing.assert_allclose(f_iso[1, :, 0], bump(time.day_of_year, 180), atol=0.005)
-    np.testing.assert_allclose(w_vol[1, :, 0], 0.5, rtol=1e-6)
-    assert np.isnan(f_iso[0]).all()
-    assert np.isnan(f_iso[1, :, 1]).all()
+    curve = table.curves[table.curve_of[0, 4]]
+    f_iso = np.interp(year_position(day_numbers(time)), np.arange(93), curve[:, 0, 1])
+    np.testing.assert_allclose(f_iso, bump(time.day_of_year, 180), atol=0.005)
+    np.testing.assert_allclose(curve[:, 1, 1], 0.5, rtol=1e-6)
+    assert np.isnan(curve[..., 0]).all()  # the prior lacks red
+    assert np.isnan(table.curves[-1]).all()
 
 
 def test_land_cover_is_that_of_the_middle_year():

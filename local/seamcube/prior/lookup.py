@@ -97,14 +97,6 @@ class PriorTable:
         """The IGBP class of each curve; 0 for -1."""
         return self.class_of[curve]
 
-    def sample(self, curve: Curves, days: NDArray[np.int32]) -> Floats:
-        """f_iso, w_vol and w_geo, each (band, day, pixel); NaN where the prior has none."""
-        slot, share = np.divmod(year_position(days), 1)
-        unique, inverse = np.unique(curve, return_inverse=True)
-        by_slot = self.curves[unique].transpose(2, 3, 1, 0)
-        before, after = by_slot[:, :, slot.astype(int)], by_slot[:, :, slot.astype(int) + 1]
-        return (before + share[:, None] * (after - before)).take(inverse, -1)
-
 
 def look_up(prior: Any, land_cover: Any, stack: xr.Dataset) -> PriorTable | None:
     """The curves for a stack's pixels and bands, or None without a prior."""
