@@ -87,7 +87,9 @@ def test_save_runs_an_untouched_lazy_cube_as_a_job_and_a_changed_one_as_it_is(tm
 
 
 @pytest.mark.parametrize("rows", [37, 30])
-def test_daily_images_are_read_once_however_many_tiles(tmp_path, rows):
+@pytest.mark.parametrize("by_dask", [False, True])
+def test_daily_images_are_read_once_however_many_tiles(tmp_path, monkeypatch, rows, by_dask):
+    monkeypatch.setattr("seamcube.batch.resources._BYTES_A_WORKER", 1e6)
     reads, lazy = Counter(), STACK.chunk(time=1, y=rows)
 
     def counted(block, block_id=None):
@@ -95,7 +97,8 @@ def test_daily_images_are_read_once_however_many_tiles(tmp_path, rows):
         return block
 
     lazy["red"].data = lazy.red.data.map_blocks(counted, meta=np.empty((0, 0, 0), np.float32))
-    run(toy_job(lazy), tmp_path / "cube.zarr")
+    cube = evaluate(toy_job(lazy))
+    seamcube.save(cube.load() if by_dask else cube, tmp_path / "cube.zarr", memory="1MB")
     assert_right(tmp_path / "cube.zarr")
     assert set(reads.values()) == {1}
 

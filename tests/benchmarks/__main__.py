@@ -11,7 +11,7 @@ from pathlib import Path
 
 PAGE = Path(__file__).parents[2] / "docs/performance.md"
 SECTIONS = ("pixel_methods", "files", "poisson", "fusion", "rasters", "startup")
-HEADER = "| case | seconds | peer | its seconds | our speed over its | notes |\n|---|---|---|---|---|---|"
+HEADER = "| case | seconds | peer | peer's seconds | speed ratio | notes |\n" + "|---" * 6 + "|"
 
 
 def table(section):
