@@ -7,7 +7,7 @@ second flux site, in years other than those that the manual reports on.
 from dataclasses import dataclass
 from math import inf
 
-from seamcube.numerics.bayes.features import HotSpot, Noise
+from seamcube.numerics.bayes.features import Noise
 from seamcube.numerics.bayes.review import OutlierRule, PaceRule, ScaleRule, StepRule
 from seamcube.numerics.bayes.snow import SnowRule
 from seamcube.numerics.bayes.surface import Rules, SpreadRule
@@ -58,7 +58,7 @@ class Model:
     ground: Surface
     snow: Surface
     cover: SnowRule
-    hot_spot: HotSpot
+    hot_spot_degrees: float
     neighbours: Neighbours
 
 
@@ -68,9 +68,9 @@ MODEL = Model(
             "one": (3.0, 0.2, 0.06, 0.03, 0.012, 0.01),
             "volume": (0.45, 0.11),
             "geometric": (0.07, 0.04),
-            "hot_spot": (0.35,),
-            "view2": (0.06, 0.02),
-            "view4": (0.05,),
+            "hot_spot": (0.12,),
+            "view2": (0.08, 0.02),
+            "view4": (0.03,),
             "side": (0.04,),
             "soil_moisture": (0.5,),
             "ndvi": (0.5,),
@@ -78,7 +78,7 @@ MODEL = Model(
             "lai": (0.05,),
         },
         sensor_terms={"one": (0.1, 0.015), "side": (0.04,), "view2": (0.02,)},
-        shape=(0.7, 0.1, 0.2),
+        shape=(0.7, 0.1, 0.25),
         curve_part=1.0,
         memory_days=56.0,
         nearby_days=16.0,
@@ -86,12 +86,12 @@ MODEL = Model(
             departure=0.11,
             reviews=2,
             first_terms=8,
-            noise=Noise(deviation=0.05, doubtful=2.1, view2=0.2, air_mass=0.5, lonely=0.2),
+            noise=Noise(deviation=0.05, doubtful=1.7, view2=0.4, air_mass=0.5, lonely=0.2),
             scale=ScaleRule(prior=0.7, prior_count=3.0, absorbed=10.0),
             outliers=OutlierRule(freedom=1.4, excuse=1.5),
             pace=PaceRule(response=3.5, limit=3.0, usual=0.9, pixel_prior=10.0, nearby_prior=6.0),
-            steps=StepRule(threshold=8.0, confirmations=1.2, longest_gap_days=32.0),
-            spread=SpreadRule(surface=1.5, noise=1.85, nearby_prior=3.5),
+            steps=StepRule(threshold=8.0, confirmations=0.7, longest_gap_days=32.0),
+            spread=SpreadRule(surface=1.5, noise=1.75, nearby_prior=3.5),
         ),
     ),
     snow=Surface(
@@ -126,6 +126,7 @@ MODEL = Model(
         internal_flag=3.0,
         snow_index=12.0,
         least_index=-0.1,
+        usual_index=0.35,
         doubtful_part=0.8,
         doubtful_loss=0.6,
         memory_days=21.0,
@@ -136,7 +137,7 @@ MODEL = Model(
         lean=-2.6,
         negligible=0.01,
     ),
-    hot_spot=HotSpot(width=22.0, least_at_nadir=22.0),
+    hot_spot_degrees=45.0,
     neighbours=Neighbours(
         reach_pixels=(1.5, 3.0),
         edge_powers=(5.0, 0.5),

@@ -57,10 +57,12 @@ class Setup:
         tables = []
         for first in range(0, len(self.bands), BANDS):
             bands, model = self.bands[first : first + BANDS], self.model
-            ground = build_tables(model.ground, model.hot_spot, bands, *shared)
+            ground = build_tables(model.ground, model.hot_spot_degrees, bands, *shared)
             if self.prior is not None and first == 0:
                 ground = ground._replace(prior=ground.prior._replace(curves=self.prior.curves))
-            tables.append((ground, build_tables(model.snow, model.hot_spot, bands, *shared)))
+            tables.append(
+                (ground, build_tables(model.snow, model.hot_spot_degrees, bands, *shared))
+            )
         return tables
 
 

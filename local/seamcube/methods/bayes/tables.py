@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from seamcube.methods.bayes.model import Surface, Terms
 from seamcube.model.stack import REFLECTANCE
 from seamcube.numerics.bayes.arrays import Floats
-from seamcube.numerics.bayes.features import FEATURES, Expectation, HotSpot
+from seamcube.numerics.bayes.features import FEATURES, Expectation
 from seamcube.numerics.bayes.surface import AS_GIVEN, LOGGED, RELATIVE, Tables
 from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.lanes import WIDTH
@@ -30,7 +30,7 @@ class _Term(NamedTuple):
 
 def build_tables(
     surface: Surface,
-    hot_spot: HotSpot,
+    hot_spot_degrees: float,
     bands: tuple[str, ...],
     calendar: NDArray[np.int32],
     sensors: int,
@@ -62,7 +62,7 @@ def build_tables(
         fading=_decays(calendar.size, surface.nearby_days),
         treatments=treatments(bands),
         prior=Expectation(_shapes(surface, bands) * angular, _NO_CURVES, surface.curve_part),
-        hot_spot=hot_spot,
+        hot_spot_degrees=hot_spot_degrees,
         rules=surface.rules,
     )
 

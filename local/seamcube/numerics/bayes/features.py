@@ -31,15 +31,6 @@ class Noise(NamedTuple):
     lonely: float  # with nothing usable on the days before and after, as at the edge of a cloud
 
 
-class HotSpot(NamedTuple):
-    """The feature is exp(-phase angle / width), all in degrees."""
-
-    width: float
-    # At nadir the phase angle is held above this. No overpass has the sun so high, and a nadir
-    # cube at noon should not flare each time that it passes overhead.
-    least_at_nadir: float
-
-
 class Expectation(NamedTuple):
     """The prior mean of log reflectance, less its level."""
 
@@ -49,7 +40,7 @@ class Expectation(NamedTuple):
 
 
 @step
-def fill_features(angles: Floats, count: int, hot_spot: HotSpot, into: Floats) -> None:
+def fill_features(angles: Floats, count: int, hot_spot_degrees: float, into: Floats) -> None:
     """From sza, vza and raa, which are the rows of `angles`."""
     for at in range(0, count, WIDTH):
         sza, vza = load(angles, (0, at), WIDTH), load(angles, (1, at), WIDTH)
@@ -60,8 +51,7 @@ def fill_features(angles: Floats, count: int, hot_spot: HotSpot, into: Floats) -
         cos_sun, view = sin_quadrant(90 - sza), vza * (1 / 45)
         cos_phase = cos_sun * sin_quadrant(90 - vza)
         cos_phase += sin_quadrant(sza) * sin_quadrant(vza) * cos_azimuth
-        phase = arccos(clip(cos_phase, -1.0, 1.0)) * (180 / np.pi)
-        phase = maximum(phase, hot_spot.least_at_nadir - vza) * (1 / hot_spot.width)
+        phase = arccos(clip(cos_phase, -1.0, 1.0)) * (180 / np.pi / hot_spot_degrees)
         store(into, (ONE, at), same(1))
         store(into, (VOLUME, at), volume)
         store(into, (GEOMETRIC, at), clip(geometric + 1, -3.0, 3.0))

@@ -52,8 +52,8 @@ class Observations(NamedTuple):
 def gather(source: Source, pixel: int, calendar_days: int, into: Observations) -> int:
     """Pixels must come in order. Returns how many observations there are."""
     if pixel % TILE == 0:
-        _transpose(source.values, pixel, np.float32(np.nan), 0, source.days.size, into.block)
-        _transpose(source.angles, pixel, np.float32(0), TILE, source.days.size, into.block)
+        _transpose(source.values, pixel, np.nan, 0, source.days.size, into.block)
+        _transpose(source.angles, pixel, 0.0, TILE, source.days.size, into.block)
     count = 0
     for row in range(source.days.size):
         into.rows[count], into.days[count] = row, item(source.days, row)

@@ -42,16 +42,16 @@ class Wanted(NamedTuple):
     features: Floats  # (feature, day)
     following: Integers  # the first observation on a later day
     counts: Integers  # the same for every day of the calendar
-    bridge: Floats  # (day, 4): parts of the filter before and the pull after; both variances
+    bridge: Floats  # (day, 3): the parts of the filter before and the pull after; the variance
+    noise: Floats  # the variance of a new observation, or 0
     needed: Floats  # above 0 where the state in hand matters
 
     @staticmethod
     def allocate(days: Integers, calendar_days: int, features: int) -> "Wanted":
         angles, table = (scratch(size, padded(days.size))[:size] for size in (3, features))
         following, counts = (scratch(size, dtype=np.int32) for size in (days.size, calendar_days))
-        return Wanted(
-            days, angles, table, following, counts, scratch(days.size, 4), scratch(days.size)
-        )
+        by_day = scratch(days.size, 3), scratch(days.size), scratch(days.size)
+        return Wanted(days, angles, table, following, counts, *by_day)
 
 
 @step
@@ -102,7 +102,7 @@ def _build_bridges(state: State, count: int, wanted: Wanted) -> None:
             kept,
             spread * ahead,
         )
-        wanted.bridge[at, 2], wanted.bridge[at, 3] = variance, 0
+        wanted.bridge[at, 2] = variance
 
 
 @step
@@ -116,18 +116,13 @@ def _add_noise(state: State, count: int, wanted: Wanted) -> None:
         )
     sum_nearby(sums, state.series.days, count, state.tables.fading, scores.pulls)
     usual, start = rules.spread.noise * rules.noise.deviation**2, 2 * rules.spread.nearby_prior
-    for first in range(0, wanted.days.size, WIDTH):
-        store(
-            scores.scales, BANDS, usual * exp(noise_exponent(wanted.features, first, rules.noise))
-        )
-        for at in range(first, min(first + WIDTH, wanted.days.size)):
-            before, after = (
-                max(item(wanted.following, at) - 1, 0),
-                min(item(wanted.following, at), count - 1),
-            )
-            local = sums[before, 0] + sums[after, 0] + start
-            local /= sums[before, 1] + sums[after, 1] + start
-            wanted.bridge[at, 3] = local * scores.scales[BANDS + at - first]
+    for at in range(0, wanted.days.size, WIDTH):
+        store(wanted.noise, at, usual * exp(noise_exponent(wanted.features, at, rules.noise)))
+    for at in range(wanted.days.size):
+        following = item(wanted.following, at)
+        before, after = max(following - 1, 0), min(following, count - 1)
+        local = sums[before, 0] + sums[after, 0] + start
+        wanted.noise[at] *= local / (sums[before, 1] + sums[after, 1] + start)
 
 
 @inline
@@ -180,9 +175,7 @@ def _write_tile(
     surface = np.float32(tables.rules.spread.surface)
     for at in range(start, min(start + TILE, wanted.days.size)):
         residual, variance = _solved(state.tile, at - start)
-        variance = surface * (variance + item(wanted.bridge, (at, 2))) + item(
-            wanted.bridge, (at, 3)
-        )
+        variance = surface * (variance + item(wanted.bridge, (at, 2))) + item(wanted.noise, at)
         mean = load(state.series.centre, 0, BANDS) - unit * residual
         season = item(tables.seasons, item(wanted.days, at))
         shifted = mean + expected(tables.prior, curve, season, wanted.features, at)

@@ -192,7 +192,7 @@ def adapt_pace(
         square = telling * min(item(scores.step, at), _LARGEST_SQUARE)
         scores.nearby[at, 0], scores.nearby[at, 1] = square, telling
         steps, step_count = steps + square, step_count + telling
-        telling = item(known.left_out, at) / weight if weight > 0 else np.float32(0)
+        telling = item(known.left_out, at) / weight if weight > 0 else 0.0
         outliers += telling * min(item(scores.outlier, at), _LARGEST_SQUARE)
         outlier_count += telling
     sum_nearby(scores.nearby, days, count, fading, scores.pulls)
@@ -214,16 +214,19 @@ def add_steps(scores: Scores, known: Filter, trust: Floats, count: int, rule: St
         square, decay = item(scores.step, at), item(known.decay, at)
         if not square > rule.threshold or decay == 1:
             continue
-        if _is_peak(scores.step, count, at) and _is_confirmed(trust, count, at, rule.confirmations):
+        if _is_peak(scores.step, known.decay, count, at) and _is_confirmed(
+            trust, count, at, rule.confirmations
+        ):
             scores.found[at] = square
             variance = min(square / known.information[at], _LARGEST_STEP)
             known.level[at] += variance / (1 - decay * decay)
 
 
 @inline
-def _is_peak(squares: Floats, count: int, at: int) -> bool:
+def _is_peak(squares: Floats, decays: Floats, count: int, at: int) -> bool:
     for other in range(max(at - 16, 0), min(at + 17, count)):
-        if squares[other] > squares[at] * (1 + _PEAK_FADE * max(abs(other - at) - 1, 0)):
+        margin = 1 + _PEAK_FADE * max(abs(other - at) - 1, 0)
+        if decays[other] < 1 and squares[other] > margin * squares[at]:  # no step within a day
             return False
     return True
 

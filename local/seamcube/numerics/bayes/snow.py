@@ -7,7 +7,7 @@ import numpy as np
 from seamcube.numerics.bayes.arrays import Floats, Integers, item, same, scratch
 from seamcube.numerics.bayes.observations import DOUBTFUL, INTERNAL_SNOW, SNOW, Observations, Source
 from seamcube.numerics.elementary import clip, exp, log
-from seamcube.numerics.jit import step
+from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, load, store, where
 from seamcube.numerics.seasons import YEAR_DAYS
 
@@ -16,7 +16,8 @@ _SUREST = 9.0  # log odds that one day's observations can give
 _RAREST = 0.003  # no season rules either state out
 _DARKEST_SNOW = 0.1  # in green and near infrared; water has snow's index, but is darker
 _DARK_ZENITH = 80.0  # at noon
-_DECLINATIONS = np.float32(-23.44 * np.cos(2 * np.pi * (np.arange(_SEASONS) + 1.8) / _SEASONS))
+_SOLSTICE_ANGLES = 2 * np.pi * ((np.arange(_SEASONS) + 0.5) / _SEASONS + 10 / YEAR_DAYS)
+_DECLINATIONS = (-23.44 * np.cos(_SOLSTICE_ANGLES)).astype(np.float32)
 
 
 class SnowRule(NamedTuple):
@@ -26,6 +27,7 @@ class SnowRule(NamedTuple):
     internal_flag: float
     snow_index: float  # times the index above `least_index`
     least_index: float
+    usual_index: float  # of what is flagged as snow, where a band of the index is missing
     # A doubtful observation keeps a part of those odds, less some: its snow may be a cloud.
     doubtful_part: float
     doubtful_loss: float
@@ -54,7 +56,7 @@ class Cover(NamedTuple):
     reach: Floats  # (season, season)
 
     @staticmethod
-    def allocate(year_parts: Floats, rows: int, rule: SnowRule) -> "Cover":
+    def allocate(year_parts: np.ndarray, rows: int, rule: SnowRule) -> "Cover":
         """`year_parts` is each calendar day's part of the year, from 0 to 1."""
         a, b, c, d, e = (scratch(year_parts.size) for _ in range(5))
         seasons = (year_parts * _SEASONS).astype(np.int32) % _SEASONS
@@ -105,17 +107,22 @@ def _weigh_evidence(
         flags = item(seen.flags, at)
         odds = rule.bare + (flags & SNOW != 0) * rule.flag
         odds += (flags & INTERNAL_SNOW != 0) * rule.internal_flag
-        if bands.size:
-            green, swir = item(seen.values, (at, 0, bands[0])), item(seen.values, (at, 0, bands[2]))
-            excess = (green - swir) / (green + swir) - rule.least_index
-            bright = (green > _DARKEST_SNOW) & (
-                item(seen.values, (at, 0, bands[1])) > _DARKEST_SNOW
-            )
-            odds += rule.snow_index * excess if bright & (excess > 0) else 0.0
+        odds += rule.snow_index * max(_snow_index(seen, at, bands, rule) - rule.least_index, 0.0)
         doubted = rule.doubtful_part * min(odds, _SUREST) - rule.doubtful_loss
         into[at] = odds = doubted if flags & DOUBTFUL else odds
         highest = max(highest, odds)
     return highest
+
+
+@inline
+def _snow_index(seen: Observations, at: int, bands: Integers, rule: SnowRule) -> float:
+    if bands.size:
+        green, nir = item(seen.values, (at, 0, bands[0])), item(seen.values, (at, 0, bands[1]))
+        swir = item(seen.values, (at, 0, bands[2]))
+        if np.isfinite(green + nir + swir):
+            index = (green - swir) / (green + max(swir, 0))
+            return index if min(green, nir) > _DARKEST_SNOW else -1.0
+    return rule.usual_index if item(seen.flags, at) & SNOW else -1.0
 
 
 @step

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.numerics.bayes.arrays import PLACES, Floats, Integers, each_band, item, scratch
-from seamcube.numerics.bayes.features import FIRST_DRIVER, HotSpot, fill_features
+from seamcube.numerics.bayes.features import FIRST_DRIVER, fill_features
 from seamcube.numerics.bayes.marks import ACCEPTED, REJECTED, STEP
 from seamcube.numerics.bayes.observations import Observations, Source, gather
 from seamcube.numerics.bayes.prediction import Wanted, leave_out, predict
@@ -62,7 +62,7 @@ def fill_pixels(
     for pixel in range(source.flags.shape[1]):
         count = gather(source, pixel, into.marks.shape[0], work.seen)
         find_snow(source, pixel, work.seen, count, question.snow_rule, work.cover)
-        _aim(source, question, pixel, states[0].tables.hot_spot, work.wanted)
+        _aim(source, question, pixel, states[0].tables.hot_spot_degrees, work.wanted)
         bare = select(work.seen, count, work.cover, False, states[0])
         snowy = select(work.seen, count, work.cover, True, states[1])
         for kind in range(2):
@@ -94,7 +94,7 @@ fill_pixels.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
 
 
 @step
-def _aim(source: Source, question: Question, pixel: int, hot_spot: HotSpot, into: Wanted) -> None:
+def _aim(source: Source, question: Question, pixel: int, hot_spot: float, into: Wanted) -> None:
     for angle in range(question.angles.shape[0]):
         for at in range(into.days.size):
             store(into.angles, (angle, at), load(question.angles, (angle, at, pixel), 1))

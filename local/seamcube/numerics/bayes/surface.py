@@ -16,7 +16,6 @@ from seamcube.numerics.bayes.features import (
     FIRST_DRIVER,
     SHIFT,
     Expectation,
-    HotSpot,
     Noise,
     expected,
     fill_features,
@@ -82,7 +81,7 @@ class Tables(NamedTuple):
     fading: Floats  # of the averages that adapt to nearby weeks, likewise
     treatments: Floats  # (band,)
     prior: Expectation
-    hot_spot: HotSpot
+    hot_spot_degrees: float  # the phase angle at which that feature has fallen to 1 / e
     rules: Rules
 
 
@@ -114,13 +113,11 @@ class State(NamedTuple):
     @staticmethod
     def allocate(tables: Tables, rows: int) -> "State":
         features, columns = tables.features, tables.kinds.size
-        series = Series(
-            *(scratch(rows, dtype=np.int32) for _ in range(2)),
-            *(scratch(rows) for _ in range(4)),
-            *(scratch(size, padded(rows))[:size] for size in (3, features)),
-            scratch(rows, BANDS),
-            *(scratch(BANDS) for _ in range(3)),
-        )
+        picks, days = (scratch(rows, dtype=np.int32) for _ in range(2))
+        a, b, c, d = (scratch(rows) for _ in range(4))
+        angles, table = (scratch(size, padded(rows))[:size] for size in (3, features))
+        by_band = scratch(rows, BANDS), scratch(BANDS), scratch(BANDS), scratch(BANDS)
+        series = Series(picks, days, a, b, c, d, angles, table, *by_band)
         parts = Filter.allocate(rows), Columns.allocate(rows, columns), Scores.allocate(rows)
         return State(tables, series, *parts, scratch(3 * TILE, columns))
 
@@ -153,7 +150,7 @@ def prepare(source: Source, pixel: int, seen: Observations, count: int, state: S
             series.features[FIRST_DRIVER + driver, at] = item(source.drivers, (driver, day, pixel))
         state.known.decay[at] = item(tables.decays, day - item(series.days, at - 1)) if at else 0
     state.known.decay[count] = 0
-    fill_features(series.angles, count, tables.hot_spot, series.features)
+    fill_features(series.angles, count, tables.hot_spot_degrees, series.features)
     for at in range(0, count, WIDTH):
         exponent = noise_exponent(series.features, at, noise) + load(series.penalty, at, WIDTH)
         precision = exp(-exponent) * (1 / (noise.deviation * noise.deviation))

@@ -25,7 +25,8 @@ def interleave(first: Lanes, second: Lanes, half: int) -> Lanes:
 def _compiled_interleave(first: Any, second: Any, half: Any) -> Any:
     if not hasattr(half, "literal_value"):
         return None
-    order = interleave(*np.arange(2 * first.width).reshape(2, -1), half.literal_value).tolist()
+    places = np.arange(first.width)
+    order = interleave(places, places + first.width, half.literal_value).tolist()
     picks = ir.VectorType(ir.IntType(32), first.width)(order)
     return first(first, second, half), lambda c, b, _, args: b.shuffle_vector(*args[:2], picks)
 

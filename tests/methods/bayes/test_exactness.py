@@ -1,0 +1,117 @@
+"""The compiled solvers against dense linear algebra."""
+
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from seamcube.methods import bayes
+from seamcube.methods.base import Request
+from seamcube.methods.bayes.pixels import fit_strip
+from seamcube.methods.strip import Scene, Target
+from seamcube.model.stack import Flag, day_numbers
+from seamcube.numerics.bayes import snow
+from seamcube.numerics.bayes.borrowing import Evidence, Schedule, borrow
+from seamcube.numerics.bayes.spreading import Images, spread_image
+from seamcube.numerics.bayes.tiles import multiply, multiply_flipped, transposed
+from seamcube.numerics.sun import nadir_geometry
+from tests.methods.bayes import dense
+from tests.methods.bayes.series import DAY, START, reconstruct_with, sites, unreviewed
+
+
+def uneven(length, sensors=1):
+    rng = np.random.default_rng(length)
+    days = np.repeat(np.flatnonzero(rng.random(length) < 0.7), sensors)
+    stack = sites(days[(days < 200) | (days > 290)], count=2, angles=True, noise=0.05)
+    stack["flags"] |= (rng.random(stack["flags"].shape) < 0.2) * np.uint8(Flag.DOUBTFUL)
+    if sensors == 2:
+        stack = stack.assign_coords(sensor=("time", ["terra", "aqua"] * (stack.time.size // 2)))
+        stack["swir16"].values[1::2] = np.nan
+    return stack
+
+
+@pytest.mark.parametrize(("length", "sensors"), [(12, 1), (365, 1), (1200, 1), (400, 2)])
+def test_mean_and_sigma_are_those_of_the_gaussian_process(length, sensors):
+    stack, model = uneven(length, sensors), unreviewed()
+    dates = slice(START - 20 * DAY, START + (length + 40) * DAY, 3)
+    cube = reconstruct_with(model, stack, dates=dates).isel(site=1)
+    days = day_numbers(cube.time)
+    sza = nadir_geometry(days, [40.0], [0.1], 10.5)[0, :, 0].astype(float)
+    for band in ("red", "nir", "swir16"):
+        mean, sigma = dense.Fit(model, stack.isel(site=1), band).predict(days.astype(float), sza)
+        assert_allclose(cube[band], mean, atol=1e-4)
+        assert_allclose(cube[f"{band}_sigma"], sigma, rtol=5e-3)
+
+
+def test_residuals_lent_to_neighbours_leave_their_own_observation_out():
+    stack, model = uneven(365), unreviewed()
+    request = Request(Target(day_numbers(stack.time)))
+    with patch.object(bayes, "MODEL", model):
+        setup = bayes.plan(stack, request, bayes.BayesOptions()).fill_strip.args[0]
+    found = Scene(stack, request.target).map_strips(
+        lambda strip: {"all": fit_strip(setup, strip, residuals=True).residuals}
+    )["all"][..., 1]
+    fit = dense.Fit(model, stack.isel(site=1), "nir")
+    residuals, leverage = fit.left_out()
+    assert_allclose(found[1, fit.rows], residuals, atol=2e-4)
+    assert_allclose(found[-2, fit.rows], 1 / fit.noise, rtol=1e-4)
+    assert_allclose(found[-1, fit.rows], leverage, atol=1e-3)
+    assert not np.delete(found, fit.rows, axis=1).any()
+
+
+def test_the_snow_chain_is_the_forward_backward_algorithm():
+    rng, days, kept = np.random.default_rng(0), 9, np.float32(0.8)
+    cover = snow.Cover.allocate(np.zeros(days), days, bayes.MODEL.cover)
+    climate = cover.climate[:days] = rng.uniform(0.1, 0.9, days)
+    ratios = cover.ratios[:days] = np.exp(rng.normal(0, 2, days))
+    snow._run_chain(kept, cover)
+    paths = np.arange(2**days)[:, None] >> np.arange(days) & 1
+    drawn = np.where(paths, climate, 1 - climate)
+    moves = kept * (paths[:, 1:] == paths[:, :-1]) + (1 - kept) * drawn[:, 1:]
+    weights = drawn[:, 0] * moves.prod(1) * (ratios**paths).prod(1)
+    odds = (cover.chance / (1 - cover.chance) * cover.later)[:days]
+    assert_allclose(odds / (1 + odds), weights @ paths / weights.sum(), rtol=1e-3)
+
+
+def test_spreading_weights_each_other_pixel_by_the_links_on_its_path():
+    rng, shape = np.random.default_rng(0), (4, 5)
+    values, weights = rng.random((3, 1, 20), np.float32), rng.random((1, 20), np.float32)
+    links = rng.uniform(0.3, 0.9, (2, *shape, 2)).astype(np.float32)
+    kernel = np.zeros((*shape, *shape))
+    for y, x, from_y, from_x in np.ndindex(kernel.shape):
+        along = links[1, from_y, min(x, from_x) : max(x, from_x)].prod(0)
+        kernel[y, x, from_y, from_x] = (
+            along * links[0, min(y, from_y) : max(y, from_y), x].prod(0) @ [1, 0.2]
+        )
+    kernel = kernel.reshape(20, 20) * (1 - np.eye(20)) * weights
+    wanted, confidence = values[:, 0] @ kernel.T / kernel.sum(1), np.empty_like(weights)
+    work = Images(np.empty((4, 5, 16), np.float32), np.empty((5, 5, 16), np.float32))
+    spread_image(values, weights, 0, links, 0.2, 0.5, work, confidence)
+    assert_allclose(values[:, 0], wanted, rtol=1e-4)
+    assert_allclose(confidence[0], kernel.sum(1) / (kernel.sum(1) + 0.5), rtol=1e-4)
+
+
+def test_borrowing_smooths_what_neighbours_saw_against_the_pixels_own_days():
+    rng, rows, pixels = np.random.default_rng(0), np.array([0, 3, 3, 4, 9, 15]), 19
+    told, sure = rng.normal(0, 0.1, (1, 6, pixels)), rng.random((6, pixels))
+    clear = rng.random((6, pixels)) < 0.5
+    parts = told, 0 * sure + 400, sure, 300 * clear, clear, 0 * sure, np.full(pixels, 0.01)
+    days = np.arange(17, dtype=np.int32)
+    first_rows = np.searchsorted(rows, np.arange(18)).astype(np.int32)
+    schedule = Schedule(first_rows, days, 0 * days - 1, 0.95, np.float32([[-9, 9, 0]]))
+    means = np.zeros((1, 17, pixels), np.float32)
+    borrow(Evidence(*map(np.float32, parts)), schedule, 0, pixels, np.zeros_like(means[0]), means)
+    prior, picks = 0.01 * 0.95 ** abs(days[:, None] - days), np.eye(17)[rows]
+    for pixel in range(pixels):
+        lent = 400 * sure[:, pixel] * ~clear[:, pixel]
+        precision = np.linalg.inv(prior) + np.diag((lent + 300 * clear[:, pixel]) @ picks)
+        wanted = np.linalg.solve(precision, (lent * sure[:, pixel] * told[0, :, pixel]) @ picks)
+        assert_allclose(means[0, :, pixel], wanted, atol=1e-5)
+
+
+def test_tiles_uncompiled():
+    left, right = np.random.default_rng(0).random((2, 16, 16), np.float32)
+    assert_allclose(transposed(tuple(left[:8, :8])), left[:8, :8].T)
+    assert_allclose(multiply(left, 8, right, 0, 11), left[8:, :11] @ right[:11, :8], rtol=1e-5)
+    assert_allclose(multiply_flipped(left, 0, right, 8, 16), left.T[:8] @ right[:, 8:], rtol=1e-5)

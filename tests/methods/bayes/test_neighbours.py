@@ -1,0 +1,98 @@
+"""On rasters, clear pixels inform clouded ones."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import seamcube
+from seamcube.model import qa
+from seamcube.model.stack import REFLECTANCE, Flag
+from seamcube.simulate import scene
+from tests.methods.bayes.series import cover_with_snow, has, sites
+
+SIDE = 24
+RADIUS = np.hypot(*np.indices((SIDE, SIDE)) - 12)
+DISC = RADIUS < 5
+
+
+def raster(days, angles=False):
+    """Pixels that share their truth and nothing else."""
+    flat, like = (
+        sites(days, SIDE * SIDE, cloud=0, angles=angles),
+        scene((SIDE, SIDE), end="2021-01-02"),
+    )
+    data = {
+        name: (("time", "y", "x"), each.values.reshape(-1, SIDE, SIDE))
+        for name, each in flat.items()
+    }
+    return xr.Dataset(data, {"time": flat.time, **like.truth.drop_dims("time").coords})
+
+
+def both(stack):
+    return [seamcube.reconstruct(stack, "bayes", neighbours=each) for each in (False, True)]
+
+
+def seam(cube):
+    """By day: the mean just inside the cloud's edge less that just outside."""
+    inside, outside = (
+        cube["nir"].values[:, abs(RADIUS - each) < 0.5].mean(1) for each in (4.45, 5.5)
+    )
+    return inside - outside
+
+
+@pytest.mark.parametrize("angles", [False, True])
+def test_a_cloud_leaves_no_seam_on_its_day_or_around_it(angles):
+    stack = raster(np.arange(0, 240, 8), angles)
+    swings = np.exp(np.random.default_rng(0).normal(0, 0.05, 30).cumsum())
+    swings[15] = 1.1 * np.sqrt(swings[14] * swings[16])
+    for band in REFLECTANCE:
+        stack[band].values[:] *= swings[:, None, None]
+    stack["flags"].values[15, DISC] = Flag.UNUSABLE
+    alone, together = both(stack)
+    assert abs(seam(together)[116:125]).max() < 0.4 * abs(seam(alone)[120])
+    assert has(together, qa.NEIGHBOURS)[120, DISC].mean() > 0.5
+    assert not has(together, qa.NEIGHBOURS)[:, ~DISC].any()
+    assert not has(alone, qa.NEIGHBOURS).any()
+
+
+def test_neighbours_say_when_snow_fell():
+    stack = raster(60)
+    cover_with_snow(stack, slice(20, 50))
+    stack["flags"].values[20:30, DISC] = Flag.UNUSABLE
+    alone, together = both(stack)
+    assert has(alone, qa.SNOW)[21, DISC].mean() < 0.1
+    assert has(together, qa.SNOW)[21, DISC].mean() > 0.9
+
+
+def test_a_missed_cloud_is_not_passed_on():
+    stack = raster(60)
+    for band in REFLECTANCE:
+        stack[band][30] += 0.25
+    stack["flags"].values[30, DISC] = Flag.UNUSABLE
+    alone, together = both(stack)
+    assert_allclose(together["red"][30], alone["red"][30], atol=0.003)
+
+
+def test_noise_that_pixels_do_not_share_is_not_passed_on():
+    stack = raster(60)
+    stack["flags"].values[::3, DISC] = Flag.UNUSABLE
+    alone, together = both(stack)
+    assert (together["nir"] - alone["nir"]).std() < 0.25 * 0.02 * 0.3
+
+
+def test_tiles_match_the_whole():
+    stack = scene((12, 110), "2021-02-01", "2021-05-01").stack
+    whole = seamcube.reconstruct(stack, "bayes")
+    halves = [
+        seamcube.reconstruct(stack.isel(x=part), "bayes").sel(x=stack.x[kept])
+        for part, kept in ((slice(79), slice(55)), (slice(31, None), slice(55, None)))
+    ]
+    assert_allclose(xr.concat([each["nir"] for each in halves], "x"), whole["nir"], atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1)])
+def test_the_smallest_rasters(shape):
+    simulated = scene(shape, "2021-06-01", "2021-07-31")
+    cube = seamcube.reconstruct(simulated.stack, "bayes", snow_probability=True)
+    assert abs(cube["nir"] - simulated.truth["nir"]).mean() < 0.02
