@@ -91,7 +91,7 @@ def ablation():
 
 
 def lengths():
-    for years in (1, 3, 10):
+    for years in (1, 10):
         score_row(years, scores(other_sites(f"{2013 - years}-01-01")))
 
 

@@ -91,6 +91,14 @@ def test_tiles_match_the_whole():
     assert_allclose(xr.concat([each["nir"] for each in halves], "x"), whole["nir"], atol=1e-3)
 
 
+def test_more_bands_than_one_fit_holds():
+    stack = raster(40)
+    stack["flags"].values[::3, DISC] = Flag.UNUSABLE
+    cube = seamcube.reconstruct(stack.assign(a=stack["nir"], b=stack["nir"], c=stack["nir"] * 2))
+    assert_allclose(cube["c"], 2 * cube["b"], rtol=1e-3)
+    assert_allclose(cube["a"], cube["nir"], rtol=0.03)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1)])
 def test_the_smallest_rasters(shape):
     simulated = scene(shape, "2021-06-01", "2021-07-31")

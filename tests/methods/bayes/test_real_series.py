@@ -28,6 +28,7 @@ def test_a_real_fire_stays_a_step(real_data):
     cube = seamcube.reconstruct(seamcube.open_stack(stack, lat=-15, lon=23)).isel(site=0)
     nir = dict(zip(cube.time.dt.dayofyear.values, cube["nir"].values, strict=True))
     assert nir[227] - nir[230] >= 0.045
+    assert not has(cube, qa.REJECTED)[226 - 181 : 233 - 181].any()
     assert cube.time.dt.dayofyear[has(cube, qa.ABRUPT_CHANGE)].values.tolist() == [229]
 
 

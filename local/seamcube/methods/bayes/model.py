@@ -1,7 +1,7 @@
 """Every constant of the model. They reach compiled code as data, so a change compiles nothing.
 
-Standard deviations are in log reflectance, before each band's own scale. They were chosen on every
-second flux site, in years other than those that the manual reports on.
+Standard deviations are in log reflectance, before each band's own scale. docs/methods/bayes.md
+says what they were chosen on.
 """
 
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ MODEL = Model(
         },
         sensor_terms={"one": (0.1, 0.015), "side": (0.04,), "view2": (0.02,)},
         shape=(0.7, 0.1, 0.25),
-        curve_part=1.0,
+        curve_part=0.5,
         memory_days=56.0,
         nearby_days=16.0,
         rules=Rules(
@@ -121,20 +121,20 @@ MODEL = Model(
         ),
     ),
     cover=SnowRule(
-        bare=-7.0,
+        bare=-6.0,
         flag=4.0,
         internal_flag=3.0,
         snow_index=12.0,
         least_index=-0.1,
         usual_index=0.35,
-        doubtful_part=0.8,
+        doubtful_part=0.5,
         doubtful_loss=0.6,
         memory_days=21.0,
         climate_days=35.0,
         climate_prior=0.05,
         dark_count=3.0,
         sharpening=1.6,
-        lean=-2.6,
+        lean=-2.8,
         negligible=0.01,
     ),
     hot_spot_degrees=45.0,
@@ -148,7 +148,7 @@ MODEL = Model(
         image_trust=0.04,
         pace=1.5,
         snow_pixels=3.0,
-        snow_odds=12.0,
-        surest_snow=3.0,
+        snow_odds=20.0,
+        surest_snow=4.0,
     ),
 )

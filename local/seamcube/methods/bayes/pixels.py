@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.batch.job import Arrays
-from seamcube.methods.bayes.model import Model
-from seamcube.methods.bayes.tables import build_tables
+from seamcube.methods.bayes.model import Model, Surface
+from seamcube.methods.bayes.tables import build_tables, snow_free_curves
 from seamcube.methods.observations import QUALITY_GAPS, flagged, polar_night, usable
 from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model import qa
@@ -18,7 +18,7 @@ from seamcube.numerics.bayes.marks import REJECTED, SNOWY, STEP, look_up_words
 from seamcube.numerics.bayes.observations import Source
 from seamcube.numerics.bayes.prediction import Wanted
 from seamcube.numerics.bayes.snow import Cover
-from seamcube.numerics.bayes.strip import Answer, Question, Scratch, fill_pixels
+from seamcube.numerics.bayes.strip import Answer, Question, Workspace, fill_pixels
 from seamcube.numerics.bayes.surface import State, Tables
 from seamcube.numerics.nearest import grade_days
 from seamcube.numerics.seasons import BANDS, SLOTS
@@ -53,17 +53,19 @@ class Setup:
     @cached_property
     def tables(self) -> list[tuple[Tables, Tables]]:
         """The ground's and the snow's, for each `BANDS` bands."""
+        groups = (self.bands[first:][:BANDS] for first in range(0, len(self.bands), BANDS))
+        return [(self._ground(bands), self._tables(self.model.snow, bands)) for bands in groups]
+
+    def _ground(self, bands: tuple[str, ...]) -> Tables:
+        tables = self._tables(self.model.ground, bands)
+        if self.prior is None:
+            return tables
+        curves = snow_free_curves(self.prior.curves, self.bands[:BANDS])
+        return tables._replace(prior=tables.prior._replace(curves=curves))
+
+    def _tables(self, surface: Surface, bands: tuple[str, ...]) -> Tables:
         shared = self.calendar, int(self.sensors.max()) + 1, self.angular, self.drivers
-        tables = []
-        for first in range(0, len(self.bands), BANDS):
-            bands, model = self.bands[first : first + BANDS], self.model
-            ground = build_tables(model.ground, model.hot_spot_degrees, bands, *shared)
-            if self.prior is not None and first == 0:
-                ground = ground._replace(prior=ground.prior._replace(curves=self.prior.curves))
-            tables.append(
-                (ground, build_tables(model.snow, model.hot_spot_degrees, bands, *shared))
-            )
-        return tables
+        return build_tables(surface, self.model.hot_spot_degrees, bands, *shared)
 
 
 def fill_strip(setup: Setup, strip: Strip) -> Arrays:
@@ -110,7 +112,7 @@ def _run(
 ) -> Answer:
     (bands, rows, pixels), seasons = source.values.shape, tables[0].seasons
     cover = Cover.allocate(seasons / SLOTS, rows, question.snow_rule)
-    work = Scratch.allocate(rows, cover, Wanted.allocate(days, seasons.size, tables[0].features))
+    work = Workspace.allocate(rows, cover, Wanted.allocate(days, seasons.size, tables[0].features))
     answer = Answer(
         values=strip.scratch(2, bands, days.size, pixels),
         snow=strip.scratch(days.size, pixels),

@@ -17,6 +17,8 @@ from seamcube.numerics.seasons import BANDS, SLOTS, YEAR_DAYS, year_position
 
 _INDICES = ("ndvi", "evi", "nbr", "nirv")  # as noisy as log reflectance, so used as they are
 _FAINTEST = 1e-6  # decays stop here, short of denormal numbers
+_SNOW_EXCESS = 0.15  # in a visible band, over the curve's darkest season
+_CURVE_SLOTS = (4, 12, 12)  # the reach of the smoothing, for f_iso, w_vol and w_geo
 _NO_CURVES = np.zeros((0, SLOTS + 1, 3, BANDS), np.float32)
 
 
@@ -60,14 +62,31 @@ def build_tables(
         seasons=year_position(calendar),
         decays=_decays(calendar.size, surface.memory_days),
         fading=_decays(calendar.size, surface.nearby_days),
-        treatments=treatments(bands),
+        treatments=_treatments(bands),
         prior=Expectation(_shapes(surface, bands) * angular, _NO_CURVES, surface.curve_part),
         hot_spot_degrees=hot_spot_degrees,
         rules=surface.rules,
     )
 
 
-def treatments(bands: tuple[str, ...]) -> Floats:
+def snow_free_curves(curves: Floats, bands: tuple[str, ...]) -> Floats:
+    """A prior's curves, bridged across snow and smoothed: a pixel never shares their ripples."""
+    year = curves[:, :SLOTS]
+    visible = [lane for lane, band in enumerate(bands) if band in ("red", "blue", "green")]
+    brightness = year[:, :, 0, visible]
+    excess = brightness - np.fmin.reduce(brightness, axis=1, keepdims=True)
+    weights = np.where((excess > _SNOW_EXCESS).any(axis=-1), 1e-6, 1)[..., None].astype(np.float32)
+    apart = abs(
+        (np.arange(SLOTS + 1)[:, None] - np.arange(SLOTS) + SLOTS // 2) % SLOTS - SLOTS // 2
+    )
+    smoothed = np.empty_like(curves)
+    for parameter, reach in enumerate(_CURVE_SLOTS):
+        kernel = ((1 + (apart / reach) ** 2) ** -2).astype(np.float32)
+        smoothed[:, :, parameter] = kernel @ (weights * year[:, :, parameter]) / (kernel @ weights)
+    return smoothed
+
+
+def _treatments(bands: tuple[str, ...]) -> Floats:
     known = dict.fromkeys(REFLECTANCE, LOGGED) | dict.fromkeys(_INDICES, AS_GIVEN)
     listed = [known.get(band, RELATIVE) for band in bands]
     return np.array(listed + [AS_GIVEN] * (BANDS - len(bands)), np.float32)

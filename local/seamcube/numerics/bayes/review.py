@@ -206,8 +206,9 @@ def adapt_pace(
 
 
 @step
-def add_steps(scores: Scores, known: Filter, trust: Floats, count: int, rule: StepRule) -> None:
+def add_steps(scores: Scores, known: Filter, trust: Floats, count: int, rule: StepRule) -> bool:
     """Raise `known.level` across each confirmed step, and leave its score in `scores.found`."""
+    any_found = False
     for at in range(count):
         scores.found[at] = 0
     for at in range(1, count):
@@ -217,9 +218,10 @@ def add_steps(scores: Scores, known: Filter, trust: Floats, count: int, rule: St
         if _is_peak(scores.step, known.decay, count, at) and _is_confirmed(
             trust, count, at, rule.confirmations
         ):
-            scores.found[at] = square
+            scores.found[at], any_found = square, True
             variance = min(square / known.information[at], _LARGEST_STEP)
             known.level[at] += variance / (1 - decay * decay)
+    return any_found
 
 
 @inline

@@ -37,7 +37,7 @@ class Answer(NamedTuple):
     pace: Floats  # (pixel,): the variance of the ground's departure
 
 
-class Scratch(NamedTuple):
+class Workspace(NamedTuple):
     seen: Observations
     cover: Cover
     wanted: Wanted
@@ -46,17 +46,17 @@ class Scratch(NamedTuple):
     mixed: Floats  # the last `TILE` pixels' answers, each flattened from (output day, 2, band)
 
     @staticmethod
-    def allocate(rows: int, cover: Cover, wanted: Wanted) -> "Scratch":
+    def allocate(rows: int, cover: Cover, wanted: Wanted) -> "Workspace":
         # An odd number of cache lines a pixel keeps the transposition out of a single cache set.
         days = wanted.days.size | 1
         estimates, mixed = aligned(2, days, 2, BANDS), aligned(TILE, days * 2 * BANDS)
         left_out = scratch(rows, 2, BANDS)
-        return Scratch(Observations.allocate(rows), cover, wanted, estimates, left_out, mixed)
+        return Workspace(Observations.allocate(rows), cover, wanted, estimates, left_out, mixed)
 
 
 @kernel
 def fill_pixels(
-    source: Source, question: Question, states: tuple[State, State], work: Scratch, into: Answer
+    source: Source, question: Question, states: tuple[State, State], work: Workspace, into: Answer
 ) -> None:
     """`states` are the ground's and the snow's."""
     for pixel in range(source.flags.shape[1]):
@@ -147,7 +147,7 @@ def _mark(state: State, count: int, pixel: int, leads: bool, marks: NDArray[np.u
 
 
 @step
-def _write_residuals(state: State, count: int, pixel: int, work: Scratch, into: Answer) -> None:
+def _write_residuals(state: State, count: int, pixel: int, work: Workspace, into: Answer) -> None:
     bands, level = into.residuals.shape[0] - 2, 0.0
     for at in range(count):
         row = work.seen.rows[state.series.picks[at]]
@@ -162,7 +162,7 @@ def _write_residuals(state: State, count: int, pixel: int, work: Scratch, into: 
 
 
 @step
-def _mix(work: Scratch, pixel: int, has_ground: bool, has_snow: bool, snow: Floats) -> None:
+def _mix(work: Workspace, pixel: int, has_ground: bool, has_snow: bool, snow: Floats) -> None:
     """The mean and standard deviation of the two states together, or of the only one there is."""
     both, cover, place = work.estimates, work.cover, pixel % TILE
     for at in range(work.wanted.days.size):

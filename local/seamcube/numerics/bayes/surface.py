@@ -238,11 +238,11 @@ def next_group(state: State, count: int, waiting: Lanes) -> Lanes:
 def fit(state: State, count: int, group: Lanes, reviewed: bool) -> None:
     """Fit a group of bands. One that is not `reviewed` keeps the last one's outliers and steps."""
     known, series, rules = state.known, state.series, state.tables.rules
-    reviews = rules.reviews if reviewed else 0
+    remaining, may_change = rules.reviews if reviewed else 0, True
     for at in range(count + 1 if reviewed else 0):
         series.trust[at], known.level[at] = 1, rules.departure * rules.departure
         state.scores.found[at] = 0
-    for remaining in range(reviews, -1, -1):
+    while remaining >= 0:
         for at in range(0, count, WIDTH):
             weight = load(series.nominal, at, WIDTH) * load(series.trust, at, WIDTH)
             store(known.weight, at, where(load(known.weight, at, WIDTH) > 0, weight, 0.0))
@@ -252,7 +252,9 @@ def fit(state: State, count: int, group: Lanes, reviewed: bool) -> None:
         score(state.columns, known, count, terms, group, rules.scale, state.scores)
         if remaining:
             judge_outliers(state.scores, known, series.nominal, count, rules.outliers, series.trust)
-        if remaining == 1:  # any earlier, outliers would pass for change
+        if remaining == 1 and may_change:  # any earlier, outliers would pass for change
             adapt_pace(state.scores, known, series.days, count, state.tables.fading, rules.pace)
-            known.level[count] = known.level[count - 1]
-            add_steps(state.scores, known, series.trust, count, rules.steps)
+            known.level[count], may_change = known.level[count - 1], False
+            # Observations beside a step looked like outliers, and are judged once more.
+            remaining += add_steps(state.scores, known, series.trust, count, rules.steps)
+        remaining -= 1
