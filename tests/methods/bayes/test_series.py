@@ -144,6 +144,16 @@ def test_polar_night_lies_under_snow():
     assert (cube["red"] > 0.6).all()
 
 
+def test_melting_snow_is_not_extrapolated_into_an_unseen_winter():
+    days = (365 * np.arange(20)[:, None] + np.arange(150, 250, 4)).ravel()
+    stack, season = sites(days, cloud=0).assign_coords(lat=("site", [75.0] * 4)), days % 365
+    cover_with_snow(stack, season < 190)
+    thinning = np.where(season < 190, np.exp((150 - season) / 25), 1).astype(np.float32)[:, None]
+    cube = run(stack.assign({band: stack[band] * thinning for band in REFLECTANCE}))
+    assert 0.7 < cube["nir"].max() < 0.9
+    assert cube["nir_sigma"].max() < 0.7
+
+
 def test_a_pixel_always_under_snow_stays_so():
     stack = sites(60)
     cover_with_snow(stack, slice(None))

@@ -84,6 +84,7 @@ MODEL = Model(
         nearby_days=16.0,
         rules=Rules(
             departure=0.11,
+            overshoot=0.5,
             reviews=2,
             first_terms=8,
             noise=Noise(deviation=0.05, doubtful=1.7, view2=0.4, air_mass=0.5, lonely=0.2),
@@ -110,6 +111,7 @@ MODEL = Model(
         nearby_days=20.0,
         rules=Rules(
             departure=0.25,
+            overshoot=0.05,
             reviews=1,
             first_terms=8,
             noise=Noise(deviation=0.07, doubtful=1.6, view2=0.0, air_mass=0.3, lonely=0.0),

@@ -1,5 +1,6 @@
 """Reconstruct each pixel of a strip from its own series."""
 
+import threading
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -35,6 +36,8 @@ _WORDS = np.bitwise_or.outer(
     [qa.word(source, quality) for quality, source in enumerate(_SOURCES)],
     [sum(bit for mark, bit in _BITS.items() if marks & mark) for marks in range(2 * SNOWY)],
 ).astype(np.uint16)
+
+_kept = threading.local()
 
 
 @dataclass(frozen=True)
@@ -81,14 +84,14 @@ def fit_strip(setup: Setup, strip: Strip, residuals: bool) -> Answer:
     question = Question(
         _wanted_angles(strip), strip.target.geometry == "observed", setup.model.cover
     )
-    days, answers = strip.target.days - setup.calendar[0], []
-    for turn, tables in enumerate(setup.tables):
+    answers = []
+    for turn in range(len(setup.tables)):
         part = source._replace(values=source.values[turn * BANDS :][:BANDS])
         if turn:  # reflectance is all in the first
             part = part._replace(
                 curves=np.full_like(part.curves, -1), snow_bands=part.snow_bands[:0]
             )
-        answers.append(_run(strip, part, question, tables, days, residuals))
+        answers.append(_run(setup, strip, part, question, turn, residuals))
     return answers[0] if len(answers) == 1 else _joined(answers)
 
 
@@ -103,27 +106,32 @@ def quality_words(setup: Setup, strip: Strip, answer: Answer) -> NDArray[np.uint
 
 
 def _run(
-    strip: Strip,
-    source: Source,
-    question: Question,
-    tables: tuple[Tables, Tables],
-    days: Integers,
-    residuals: bool,
+    setup: Setup, strip: Strip, source: Source, question: Question, turn: int, residuals: bool
 ) -> Answer:
-    (bands, rows, pixels), seasons = source.values.shape, tables[0].seasons
-    cover = Cover.allocate(seasons / SLOTS, rows, question.snow_rule)
-    work = Workspace.allocate(rows, cover, Wanted.allocate(days, seasons.size, tables[0].features))
+    (bands, rows, pixels), days = source.values.shape, strip.target.days.size
     answer = Answer(
-        values=strip.scratch(2, bands, days.size, pixels),
-        snow=strip.scratch(days.size, pixels),
-        marks=np.zeros((seasons.size, pixels), np.uint8),
+        values=strip.scratch(2, bands, days, pixels),
+        snow=strip.scratch(days, pixels),
+        marks=np.zeros((setup.calendar.size, pixels), np.uint8),
         residuals=strip.scratch(bands + 2, rows, pixels) if residuals else _NONE,
         pace=np.zeros(pixels, np.float32),
     )
     answer.residuals.fill(0)
-    states = State.allocate(tables[0], rows), State.allocate(tables[1], rows)
-    fill_pixels(source, question, states, work, answer)
+    fill_pixels(source, question, *_workspace(setup, strip, turn), answer)
     return answer
+
+
+def _workspace(setup: Setup, strip: Strip, turn: int) -> tuple[tuple[State, State], Workspace]:
+    """Each thread keeps its last: a hundred small arrays are slow to make for every strip."""
+    ground, snow = tables = setup.tables[turn]
+    if getattr(_kept, "tables", None) is not tables or _kept.target is not strip.target:
+        rows, days = strip.days.size, strip.target.days - setup.calendar[0]
+        cover = Cover.allocate(ground.seasons / SLOTS, rows, setup.model.cover)
+        wanted = Wanted.allocate(days, setup.calendar.size, ground.features)
+        states = State.allocate(ground, rows), State.allocate(snow, rows)
+        _kept.arrays = states, Workspace.allocate(rows, cover, wanted)
+        _kept.tables, _kept.target = tables, strip.target
+    return _kept.arrays
 
 
 def _joined(answers: list[Answer]) -> Answer:

@@ -24,13 +24,14 @@ from seamcube.numerics.bayes.tiles import (
     store_tile,
     transposed,
 )
-from seamcube.numerics.elementary import clip, exp
+from seamcube.numerics.elementary import clip, exp, minimum
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, store, total, where
 from seamcube.numerics.seasons import BANDS
 
 _LARGEST_SQUARE = 9.0
 _LOG_RANGE = (-5.0, 0.5)  # a little beyond that of reflectance
+_WIDEST = 0.5  # standard deviation that a reflectance can have
 _HIGHEST_LEVERAGE = 0.98
 
 
@@ -86,8 +87,9 @@ def _build_bridges(state: State, count: int, wanted: Wanted) -> None:
         wanted.counts[day] = 0
     for at in range(count):
         wanted.counts[item(days, at)] = at + 1
-    for day in range(1, decays.size):
-        wanted.counts[day] = max(item(wanted.counts, day), item(wanted.counts, day - 1))
+    after = 0
+    for day in range(decays.size):
+        wanted.counts[day] = after = max(item(wanted.counts, day), after)
     for at in range(wanted.days.size):
         day = item(wanted.days, at)
         after = item(wanted.counts, day)
@@ -172,11 +174,14 @@ def _write_tile(
         load(tables.treatments, 0, BANDS) == LOGGED,
         load(state.scores.scales, 0, BANDS),
     )
-    surface = np.float32(tables.rules.spread.surface)
+    surface, overshoot = np.float32(tables.rules.spread.surface), tables.rules.overshoot
+    lowest = load(state.series.ends, (0, 0), BANDS) - overshoot
+    highest = load(state.series.ends, (1, 0), BANDS) + overshoot
+    widest = where(logged, _WIDEST**2, np.inf)
     for at in range(start, min(start + TILE, wanted.days.size)):
         residual, variance = _solved(state.tile, at - start)
         variance = surface * (variance + item(wanted.bridge, (at, 2))) + item(wanted.noise, at)
-        mean = load(state.series.centre, 0, BANDS) - unit * residual
+        mean = load(state.series.centre, 0, BANDS) + unit * clip(-residual, lowest, highest)
         season = item(tables.seasons, item(wanted.days, at))
         shifted = mean + expected(tables.prior, curve, season, wanted.features, at)
         shifted = exp(clip(shifted, _LOG_RANGE[0], _LOG_RANGE[1]))
@@ -184,7 +189,9 @@ def _write_tile(
         chosen = group * item(wanted.needed, at) > 0
         store(into, (at, 0, 0), where(chosen, mean, load(into, (at, 0, 0), BANDS)))
         store(
-            into, (at, 1, 0), where(chosen, variance * slope * slope, load(into, (at, 1, 0), BANDS))
+            into,
+            (at, 1, 0),
+            where(chosen, minimum(variance * slope * slope, widest), load(into, (at, 1, 0), BANDS)),
         )
 
 

@@ -36,7 +36,7 @@ from seamcube.numerics.bayes.review import (
 from seamcube.numerics.bayes.smoother import Columns, Filter, run_filter, solve
 from seamcube.numerics.bayes.snow import Cover
 from seamcube.numerics.bayes.tiles import TILE, load_rows, store_tile, transposed
-from seamcube.numerics.elementary import clip, exp, log, maximum
+from seamcube.numerics.elementary import clip, exp, log, maximum, minimum
 from seamcube.numerics.jit import step
 from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, sqrt, store, total, where
 from seamcube.numerics.seasons import BANDS
@@ -57,6 +57,7 @@ class SpreadRule(NamedTuple):
 
 class Rules(NamedTuple):
     departure: float  # its standard deviation
+    overshoot: float  # how far a season never seen may lie beyond all the observations
     reviews: int  # fits before the last, each of which informs the next
     first_terms: int  # the weightiest, which are enough for the first of several reviews
     noise: Noise
@@ -100,6 +101,7 @@ class Series(NamedTuple):
     centre: Floats  # (band,): columns hold (value - expected - centre) / unit
     unit: Floats
     counts: Floats  # (band,)
+    ends: Floats  # (2, band): the lowest and the highest value in the columns
 
 
 class State(NamedTuple):
@@ -117,7 +119,7 @@ class State(NamedTuple):
         a, b, c, d = (scratch(rows) for _ in range(4))
         angles, table = (scratch(size, padded(rows))[:size] for size in (3, features))
         by_band = scratch(rows, BANDS), scratch(BANDS), scratch(BANDS), scratch(BANDS)
-        series = Series(picks, days, a, b, c, d, angles, table, *by_band)
+        series = Series(picks, days, a, b, c, d, angles, table, *by_band, scratch(2, BANDS))
         parts = Filter.allocate(rows), Columns.allocate(rows, columns), Scores.allocate(rows)
         return State(tables, series, *parts, scratch(3 * TILE, columns))
 
@@ -198,10 +200,12 @@ def _standardise(count: int, state: State) -> None:
         summed += load(columns, (at, first), BANDS)
     store(series.counts, 0, counts)
     counts = maximum(counts, 1.0)
-    centre, squares = summed / counts, each_band(0)
+    centre = summed / counts
+    squares = lowest = highest = each_band(0)
     for at in range(count):
         values = (load(columns, (at, first), BANDS) - centre) * load(series.present, (at, 0), BANDS)
         squares += values * values
+        lowest, highest = minimum(lowest, values), maximum(highest, values)
         store(columns, (at, first), values)
     relative = load(state.tables.treatments, 0, BANDS) == RELATIVE
     # A few values say little about their spread, so their size stands in for it.
@@ -210,6 +214,8 @@ def _standardise(count: int, state: State) -> None:
         store(columns, (at, first), load(columns, (at, first), BANDS) / unit)
     store(series.centre, 0, centre)
     store(series.unit, 0, unit)
+    store(series.ends, (0, 0), lowest / unit)
+    store(series.ends, (1, 0), highest / unit)
 
 
 @step
