@@ -13,6 +13,7 @@ import xarray as xr
 
 from seamcube.model.cube import Output
 from seamcube.model.stack import space_dims
+from seamcube.numerics.memory import aligned
 from seamcube.progress import Advance, ignore
 
 Arrays = dict[str, np.ndarray]
@@ -28,6 +29,7 @@ class Tile:
     block_days: int  # how many days a job that `streams` yields at a time
     workers: int = 1  # threads that it may use
     advance: Advance = ignore  # takes finished shares of the tile, which add up to 1
+    allocate: Callable[..., np.ndarray] = aligned  # for outputs; freed only with the tile
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ file for each cell and variable: millions, where only a few whole images fit the
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,10 +49,12 @@ class Reordered:
         ends = np.cumsum([8 * (len(pieces) + 1), *map(len, pieces)]).astype("<i8")
         (self.folder / tiles.name_of(block)).write(ends.tobytes(), *pieces)
 
-    def fill(self, tile: xr.Dataset, window: Window) -> xr.Dataset:
+    def fill(
+        self, tile: xr.Dataset, window: Window, allocate: Callable[..., np.ndarray]
+    ) -> xr.Dataset:
         """`tile`, which is `window` of the dataset, with the values of the variables held."""
         shape = tile.sizes["time"], *tiles.shape_of(window)
-        arrays = {name: np.empty(shape, dtype) for name, dtype in self.dtypes.items()}
+        arrays = {name: allocate(*shape, dtype=dtype) for name, dtype in self.dtypes.items()}
         for times, cell, raw in self._cells(window):
             shared = tiles.overlap(cell, window) or ()
             into, out_of = tiles.relative(shared, window), tiles.relative(shared, cell)

@@ -1,12 +1,16 @@
 """The units of a run's work. They go to threads here or to a cluster's workers alike."""
 
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from functools import partial
+from threading import get_ident
 
 import numpy as np
 
 from seamcube.batch import tiles
 from seamcube.batch.identity import checksums
 from seamcube.batch.job import Arrays, Job, Tile
+from seamcube.batch.loading import loaded
 from seamcube.batch.reorder import Reordered
 from seamcube.batch.resources import for_each
 from seamcube.batch.state import Workspace
@@ -14,6 +18,7 @@ from seamcube.batch.tiles import Window
 from seamcube.io.packing import packed_values, scale_of
 from seamcube.io.saved.zarr_store import write_region
 from seamcube.model import qa
+from seamcube.numerics.memory import Scratch
 from seamcube.numerics.storage import tally
 from seamcube.progress import Advance, ignore
 
@@ -29,6 +34,8 @@ class Tasks:
     block_days: int
     packed: bool
     workers: int  # threads within one tile
+    # For each thread. Mapping new memory for every tile would cost as much as decompressing it.
+    _scratches: dict[int, Scratch] = field(default_factory=partial(defaultdict, Scratch))
 
     def reorder(self, block: tuple[str, int], advance: Advance = ignore) -> None:
         name, index = block
@@ -57,15 +64,14 @@ class Tasks:
 
     def _loaded(self, window: Window) -> Tile:
         tile = tiles.tile_of(self.job, window, self.block_days, self.workers)
-        threads = {"scheduler": "threads", "num_workers": self.workers}
+        needed, scratch = tiles.input_windows(self.job, window), self._scratches[get_ident()]
+        scratch.reset()
         inputs = {}
         for name, each in tile.inputs.items():
             if name in self.reordered:
-                each = self.reordered[name].fill(each, tiles.input_windows(self.job, window)[name])
-            inputs[name] = each.compute(
-                **threads if self.workers > 1 else {"scheduler": "synchronous"}
-            )
-        return replace(tile, inputs=inputs)
+                each = self.reordered[name].fill(each, needed[name], scratch)
+            inputs[name] = loaded(each, scratch, self.workers)
+        return replace(tile, inputs=inputs, allocate=scratch)
 
     def _write(self, arrays: Arrays, day: int, window: Window) -> None:
         def write(name: str) -> None:

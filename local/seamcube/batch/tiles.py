@@ -116,8 +116,7 @@ def tile_bytes(job: Job, shape: Sequence[int], block_days: int) -> float:
     days = job.frame.sizes["time"]
     outputs = output_bytes(job) * (min(2 * block_days / days, 1) if job.streams else 1)
     inputs = sum(each.nbytes for each in job.all_inputs.values())
-    # Chunks are joined into a copy on reading, and one variable at a time is packed on writing.
-    peak = max(2 * inputs, inputs + 1.2 * outputs)
+    peak = inputs + 1.2 * outputs  # one variable at a time is packed on writing
     return pixels * (peak / math.prod(job.shape) + job.scratch_bytes)
 
 

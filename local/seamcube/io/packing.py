@@ -78,10 +78,15 @@ def decoded(stored: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def chunk_sizes(sizes: Any, side: int = LARGEST_CHUNK_SIDE) -> dict[str, int]:
-    """A season of a small square: a map and a pixel's series both read a modest number."""
+def chunk_sizes(sizes: Any, side: int | None = None) -> dict[str, int]:
+    """A season of a small square: a map and a pixel's series both read a modest number.
+
+    By default the square is smaller for long series, of which a tile holds fewer pixels.
+    """
+    steps = sizes.get("time", 1)
+    side = side or (LARGEST_CHUNK_SIDE if steps <= 400 else 64 if steps <= 1600 else 32)
     wanted = {
-        "time": 64 if side == LARGEST_CHUNK_SIDE else 128,
+        "time": min(64 * LARGEST_CHUNK_SIDE // side, 256),
         "y": side,
         "x": side,
         "site": min(side * side, _SITES_A_CHUNK),

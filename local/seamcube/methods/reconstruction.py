@@ -152,7 +152,9 @@ def _job(stack: xr.Dataset, target: Target, plan: Plan, attrs: dict[str, Any]) -
 
 def _compute_tile(plan: Plan, target: Target, tile: Tile) -> Iterator[Arrays]:
     stack, extra = tile.inputs["stack"], tile.inputs.get("extra")
-    yield plan.fill(Scene(stack, target, extra, tile.origin, tile.workers, tile.advance))
+    scene = Scene(stack, target, extra, tile.origin, tile.workers, tile.advance)
+    # A method that works in stages must be able to free what it no longer needs.
+    yield plan.fill(scene if plan.fill_scene else replace(scene, allocate=tile.allocate))
 
 
 def _refuse_unused(method: str, unused: set[str]) -> None:

@@ -122,6 +122,7 @@ class Scene:
     origin: tuple[int, ...] = (0, 0)  # of its first pixel in the whole stack
     workers: int = 1  # threads that a method may use, through `for_each`
     advance: Advance = ignore
+    allocate: Callable[..., np.ndarray] = aligned  # what `map_strips` joins into
 
     def map_strips(self, fill: Callable[[Strip], Arrays], share: float = 1.0) -> Arrays:
         """Run `fill` on every strip and join what it returns, as (..., y, x) or (..., site).
@@ -139,7 +140,7 @@ class Scene:
             scratch.reset()
             for name, part in fill(cut(start, stop, scratch)).items():
                 if name not in joined:
-                    joined[name] = np.empty((*part.shape[:-1], size), part.dtype)
+                    joined[name] = self.allocate(*part.shape[:-1], size, dtype=part.dtype)
                 part = part[..., : stop - start]
                 if name in bands:
                     part.clip(*valid_range(name), out=joined[name][..., start:stop])
