@@ -20,7 +20,7 @@ MEMORY = "1GB"
 
 def run():
     with tempfile.TemporaryDirectory() as folder:
-        sizes = {"base": ((256, 256), 1), "area": ((512, 1280), 1), "years": ((256, 256), 10)}
+        sizes = {"base": ((128, 256), 1), "area": ((256, 1280), 1), "years": ((128, 256), 10)}
         stacks = {name: Path(folder, f"{name}.zarr") for name in sizes}
         for name, (shape, years) in sizes.items():
             seamcube.save(grid_stack(shape, years), stacks[name])
@@ -29,17 +29,17 @@ def run():
         both = _in_new_process("reconstruct", stacks["area"], workers=2)
     base, area = found["base"], found["area"]
     note = (
-        f"{area['seconds'] / 655_360 * 1e6:.0f} µs and {area['bytes'] / 655_360 / 1e3:.1f} kB "
+        f"{area['seconds'] / 327_680 * 1e6:.0f} µs and {area['bytes'] / 327_680 / 1e3:.1f} kB "
         f"a pixel-year; two cores {area['seconds'] / both['seconds']:.2f} times as fast"
     )
-    case, peer = "sdc500, Zarr to Zarr, 655,360 pixel-years", "xarray only reading and writing"
+    case, peer = "sdc500, Zarr to Zarr, 327,680 pixel-years", "xarray only reading and writing"
     return [
         Row(case, area["seconds"], peer, copy["seconds"], note),
         *(
             Row(
-                f"sdc500, Zarr to Zarr, ten times the {name} (9.8 GB in memory)",
+                f"sdc500, Zarr to Zarr, ten times the {name} (4.9 GB in memory)",
                 found[name]["seconds"],
-                "ten runs of 256 x 256 for a year",
+                "ten runs of 128 x 256 for a year",
                 10 * base["seconds"],
                 f"peak memory {found[name]['peak'] / 1e9:.2f} GB with `--memory {MEMORY}`",
             )
@@ -77,7 +77,9 @@ def _measure(task, path, workers):
     psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:workers])
     work, output = {"reconstruct": _reconstruct, "copy": _copy}[task], path.with_name("cube.zarr")
     work(path, output, workers, y=slice(8), x=slice(8))  # loads modules and compiled code
-    seconds = best_time(lambda: work(path, output, workers), repeats=2)
+    seconds = best_time(
+        lambda: work(path, output, workers), repeats=3 if path.stem == "base" else 1
+    )
     size = sum(each.stat().st_size for each in output.rglob("*") if each.is_file())
     return {"seconds": seconds, "peak": peak_memory(), "bytes": size}
 

@@ -1,11 +1,14 @@
 import re
+import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from numba import njit
 from numba.core.errors import TypingError
 
-from seamcube.numerics import brdf
+from seamcube.numerics import brdf, jit
 from seamcube.numerics.elementary import arccos, clip, exp, log, sin_quadrant
 from seamcube.numerics.lanes import convert, lane, load, splat, store, total, where
 
@@ -64,3 +67,17 @@ def test_the_kernels_compile_to_vector_instructions():
     assembly = fresh.inspect_asm(fresh.signatures[0])
     assert re.search(r"sqrtps|fsqrt(\.4s|\s+v)", assembly)
     assert "sqrtss" not in assembly
+
+
+def test_editing_a_step_in_another_file_is_not_hidden_by_the_cache(tmp_path):
+    package = tmp_path / "copied"
+    package.mkdir()
+    shutil.copy(jit.__file__, package)
+    (package / "outer.py").write_text(
+        "from .jit import kernel\nfrom .inner import value\n@kernel\ndef run():\n    return value()"
+    )
+    for value in (1, 22):
+        source = f"from .jit import step\n@step\ndef value():\n    return {value}"
+        (package / "inner.py").write_text(source)
+        command = [sys.executable, "-c", "from copied.outer import run; print(run())"]
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == value

@@ -55,7 +55,9 @@ def _output_array(
 ) -> dask.array.Array:
     output, key = job.outputs[name], f"{name}-{layer.name}"
     leading = tuple(job.frame.sizes[axis] for axis in output.axes)
-    picks = {(key, *(0,) * len(leading), *tile[1:]): (itemgetter(name), tile) for tile in layer}
+    picks: Any = {
+        (key, *(0,) * len(leading), *tile[1:]): (itemgetter(name), tile) for tile in layer
+    }
     graph = HighLevelGraph({**graph.layers, key: picks}, {**graph.dependencies, key: {layer.name}})
     chunks = normalize_chunks((*leading, *layer.shape), (*leading, *job.shape))
     return dask.array.Array(graph, key, chunks, dtype=output.dtype)

@@ -15,10 +15,8 @@ def loaded(dataset: xr.Dataset, allocate: Callable[..., np.ndarray], workers: in
     arrays = {name: allocate(*each.shape, dtype=each.dtype) for name, each in lazy.items()}
     scheduler = "threads" if workers > 1 else "synchronous"
     if lazy:
-        sources, targets = (
-            [each.data for each in lazy.values()],
-            list(map(_Target, arrays.values())),
-        )
+        sources = [each.data for each in lazy.values()]
+        targets: Any = [_Target(each) for each in arrays.values()]
         dask.array.store(sources, targets, lock=False, scheduler=scheduler, num_workers=workers)
     filled = {name: each.copy(deep=False, data=arrays[name]) for name, each in lazy.items()}
     return dataset.assign(filled).compute(scheduler=scheduler)

@@ -52,7 +52,7 @@ def source_shares(counts: np.ndarray) -> dict[str, str]:
     """What was filled from where and what was not, in words, from a count for each `Source`."""
     filled: list[str] = []
     empty: list[str] = []
-    for source in map(Source, np.flatnonzero(counts)):
+    for source in map(Source, np.flatnonzero(counts).tolist()):
         share = counts[source] / counts.sum()
         text = f"{source.name.lower()} " + (f"{share:.1%}" if share >= 0.001 else "<0.1%")
         (filled if source < Source.NO_INPUT else empty).append(text)

@@ -70,7 +70,7 @@ def _common(left: Any, right: Any) -> LanesType | None:
     """The type of an operation on lanes; None unless the types agree without losing anything."""
     if not isinstance(left, LanesType):
         return _common(right, left) if isinstance(right, LanesType) else None
-    scalars = (types.Integer, types.Boolean)
+    scalars: tuple[Any, ...] = (types.Integer, types.Boolean)
     if isinstance(left.dtype, types.Float):
         scalars += (types.Float,)
     return left if left == right or isinstance(right, scalars) else None

@@ -59,7 +59,8 @@ def nadir_geometry(
 @lru_cache(maxsize=8)
 def _declinations(days: bytes) -> Floats:
     """(day, 4): sine and cosine at the start, then at the end, of each UTC day."""
-    start, end = (_equatorial(np.frombuffer(days, np.int32) + part)[0] for part in (0.0, 1.0))
+    midnight = np.frombuffer(days, np.int32).astype(np.float64)
+    start, end = _equatorial(midnight)[0], _equatorial(midnight + 1)[0]
     return np.stack([np.sin(start), np.cos(start), np.sin(end), np.cos(end)], -1, dtype=np.float32)
 
 
