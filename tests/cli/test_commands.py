@@ -10,7 +10,7 @@ import pytest
 import seamcube
 from seamcube import simulate
 from seamcube.cli import main
-from seamcube.model.stack import REFLECTANCE
+from seamcube.model.stack import REFLECTANCE, Flag
 from seamcube.progress import progress
 
 
@@ -35,11 +35,9 @@ def test_help_loads_nothing_heavy():
 def test_the_demo_beats_straight_lines_and_draws(tmp_path, capsys):
     assert status_of("demo", "-o", tmp_path) == 0
     said = capsys.readouterr().out
-    [(before, after)] = (
-        map(float, line.split()[1:]) for line in said.splitlines() if line[:3] == "nir"
-    )
+    rows = [line.split() for line in said.splitlines() if line.startswith(REFLECTANCE)]
     assert "simulated" in said
-    assert after < before / 2
+    assert [band for band, lines, ours in rows if float(ours) < float(lines)] == list(REFLECTANCE)
     assert matplotlib.image.imread(tmp_path / "demo-bayes.png").std() > 0.1
 
 
@@ -53,7 +51,11 @@ def test_hainich_is_a_beech_forest_with_snow_in_some_winters(real_data, tmp_path
     ndvi = ((cube.nir - cube.red) / (cube.nir + cube.red)).groupby(cube.index.month).median()
     assert ndvi[6] > 0.85 > 0.6 > ndvi[3]
     assert set(cube.index[cube.qa & seamcube.qa.SNOW > 0].month) <= {10, 11, 12, 1, 2, 3, 4}
-    assert cube.red["2010-12-15":"2010-12-31"].min() > 0.15
+    seen = seamcube.open_stack(table).squeeze("site")
+    white = seen.time[(seen["flags"] & 7 == Flag.SNOW) & (seen.red > 0.2)].values
+    assert white.size > 2
+    assert (cube.red[white] > 0.15).all()
+    assert (cube.qa[white] & seamcube.qa.SNOW).all()
     assert "Empty: nothing" in capsys.readouterr().out
 
 

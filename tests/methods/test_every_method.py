@@ -140,3 +140,13 @@ def test_a_method_without_a_brdf_model_goes_on_and_says_so(sites):
     with pytest.warns(seamcube.InputWarning, match="not normalised"):
         cube = seamcube.reconstruct(sites.drop_vars(["lat", "lon"]), "hants")
     assert cube.attrs["geometry"] == "as given"
+
+
+def test_a_lazy_stack_in_the_wrong_scale_is_refused_when_it_is_read(scene):
+    stored = scene.stack.assign(red=scene.stack.red * 1e4).chunk()
+    with pytest.raises(InputError, match="red is in the wrong scale"):
+        seamcube.reconstruct(stored, "sdc500").load()
+    fusion = simulate.fusion_scene((16, 16), end="2021-02-01")
+    fine = fusion.fine.assign(red=fusion.fine.red * 1e4).chunk()
+    with pytest.raises(InputError, match="red is in the wrong scale"):
+        seamcube.fuse(fine, fusion.coarse).load()

@@ -50,6 +50,12 @@ def forecast(
     return f"{text}. Time: roughly {duration_text(seconds)} on {_counted(cores, 'core')}."
 
 
+def margin_advice(overhead: float) -> str:
+    """`overhead` is the pixels computed, margins included, over the pixels kept."""
+    advice = f" Tile margins make this {overhead:.0f} times the work; more --memory would cut that."
+    return advice if overhead >= 2 else ""
+
+
 def size_text(size: float) -> str:
     unit, factor = next(
         each

@@ -189,7 +189,8 @@ class _Run:
         if text := report.forecast(
             self.workspace.folder, self.layout.nbytes, scratch, handled, cores
         ):
-            print(text, file=sys.stderr)
+            overhead = left / sum(math.prod(tiles.shape_of(each)) for each in windows)
+            print(text + report.margin_advice(overhead), file=sys.stderr)
 
     def _each(
         self, label: str, task: Callable, tasks: Tasks, items: Sequence[Any], at_once: int

@@ -55,13 +55,12 @@ def _picture(scene: "Scene", cube: "Dataset") -> "Figure":
     from seamcube.plot import series
     from seamcube.plot.maps import draw_day, draw_pair
 
-    figure = Figure(figsize=(10, 6.2), layout="constrained")
+    figure = Figure(figsize=(10, 7), layout="constrained")
     *axes, line = figure.subplot_mosaic("abc;ddd", height_ratios=(4, 3)).values()
     summer = scene.stack["flags"].sel(time=slice("2021-05", "2021-08"))
     cloud = (summer & Flag.CLOUD > 0).mean(("y", "x"))
     day = int(day_numbers(abs(cloud - 0.55).idxmin()))
     draw_pair(axes, scene.stack, cube, day)
     draw_day(axes[2], scene.truth, day, "Truth")
-    forest = (scene.land_cover["land_cover"].values == 4).nonzero()
-    series(scene.stack, cube, pixel=(forest[0][0], forest[1][0]), ax=line)
+    series(scene.stack, cube, ax=line)
     return figure

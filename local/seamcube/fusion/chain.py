@@ -65,7 +65,7 @@ def fuse(
 
 
 def fusion_job(
-    fine: Any, coarse: Any, *, dates: Any = None, method: str = "urobot_plus", **given: Any
+    fine: Any, coarse: Any, /, *, dates: Any = None, method: str = "urobot_plus", **given: Any
 ) -> Job:
     """The work of `fuse`, checked and laid out but not done."""
     require_choice("method", method, METHODS)

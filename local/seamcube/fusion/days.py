@@ -17,7 +17,7 @@ from seamcube.fusion.urobot import Urobot
 from seamcube.model import qa
 from seamcube.model.grid import fractional_indices
 from seamcube.model.qa import Source
-from seamcube.model.stack import day_numbers, valid_range
+from seamcube.model.stack import day_numbers, require_physical, valid_range
 from seamcube.numerics.fusion.grids import Mask, points_to_pixels
 from seamcube.numerics.fusion.timeline import days_to_clear
 
@@ -26,6 +26,8 @@ _SETUP_SHARE = 0.4  # of a tile's time
 
 
 def compute_tile(steps: Steps, options: Options, tile: Tile) -> Iterator[Arrays]:
+    for each in tile.inputs.values():
+        require_physical(each)
     fine, bands = tile.inputs["fine"], steps.preparation.bands
     series = prepare(_regridded(fine, tile.frame) if options.tile else fine, tile, steps)
     if isinstance(options, UrobotOptions):

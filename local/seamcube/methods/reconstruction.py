@@ -21,7 +21,15 @@ from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.strip import Scene, Target, sensor_indices
 from seamcube.model import grid
 from seamcube.model.cube import cube_frame, day_text, output_days
-from seamcube.model.stack import ANGLES, REFLECTANCE, SENSORS, band_names, day_numbers, has_angles
+from seamcube.model.stack import (
+    ANGLES,
+    REFLECTANCE,
+    SENSORS,
+    band_names,
+    day_numbers,
+    has_angles,
+    require_physical,
+)
 from seamcube.options import build_options, options_text
 
 _ANCILLARY = ("prior", "land_cover", "drivers", "brdf")
@@ -91,6 +99,7 @@ def reconstruct(
 
 def reconstruction_job(
     stack: Any,
+    /,
     method: str = DEFAULT_METHOD,
     *,
     geometry: Literal["nadir", "observed"] = "nadir",
@@ -152,6 +161,7 @@ def _job(stack: xr.Dataset, target: Target, plan: Plan, attrs: dict[str, Any]) -
 
 def _compute_tile(plan: Plan, target: Target, tile: Tile) -> Iterator[Arrays]:
     stack, extra = tile.inputs["stack"], tile.inputs.get("extra")
+    require_physical(stack)
     scene = Scene(stack, target, extra, tile.origin, tile.workers, tile.advance)
     # A method that works in stages must be able to free what it no longer needs.
     yield plan.fill(scene if plan.fill_scene else replace(scene, allocate=tile.allocate))
@@ -173,9 +183,10 @@ def _prepared(stack: xr.Dataset, method: Method) -> xr.Dataset:
         stack = stack.drop_vars(ANGLES, errors="ignore")
     if not has_angles(stack) or grid.has_position(stack):
         return stack
-    if method.angles != "optional":
+    reflectance = set(band_names(stack)) & set(REFLECTANCE)
+    if method.angles == "required" or (reflectance and method.angles != "optional"):
         grid.require_position(stack)
-    if set(band_names(stack)) & set(REFLECTANCE):
+    if reflectance:
         message = "The stack has no position, so its reflectance is filled but not normalised."
         warnings.warn(f"{message} Give lat= and lon= to normalise it.", InputWarning, stacklevel=4)
     return stack.drop_vars(ANGLES)

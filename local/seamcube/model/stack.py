@@ -21,6 +21,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from seamcube.errors import InputError
+
 STACK_FORMAT_VERSION = 1
 
 REFLECTANCE = ("red", "nir", "blue", "green", "swir12", "swir16", "swir22")
@@ -51,6 +53,7 @@ _VALID_RANGES = dict.fromkeys(REFLECTANCE, REFLECTANCE_RANGE) | {
     "snow": (0.0, 1.0),
     "soil_moisture": (0.0, 1.0),
 }
+_SAMPLE_SIZE = 10_000
 _NOT_BANDS = {*ANGLES, "flags", "day_offset", "qa", "snow", "lat", "lon"}
 
 
@@ -81,6 +84,19 @@ def band_names(stack: xr.Dataset) -> tuple[str, ...]:
 def valid_range(band: str) -> tuple[float, float]:
     """The physical range of a variable; unbounded for a name that seamcube does not know."""
     return _VALID_RANGES.get(band, (-np.inf, np.inf))
+
+
+def require_physical(stack: xr.Dataset) -> None:
+    """Refuse a tile in the wrong scale. Opening a lazy stack in our own names reads no values."""
+    for band in band_names(stack):
+        values, (low, high) = stack.variables[band].values, valid_range(band)
+        sample = values.flat[:: values.size // _SAMPLE_SIZE | 1]
+        sample = sample[np.isfinite(sample)]
+        if sample.size and not low - 1 <= (typical := np.median(sample)) <= high + 1:
+            raise InputError(
+                f"{band} is in the wrong scale: a typical value is {typical:g}, and its range is "
+                f"{low:g} to {high:g}. Open it with scale= (--scale), or nodata= (--nodata)."
+            )
 
 
 def space_dims(dataset: xr.Dataset | xr.DataArray) -> tuple[str, ...]:

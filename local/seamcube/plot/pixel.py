@@ -45,7 +45,9 @@ def series(
     ax.set_ylabel(band)
     ax.set_title(titled(cube, f"{place}: {cube.attrs.get('method', 'cube')}"), loc="left")
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=7, frameon=False)
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=7, frameon=False, fontsize="small"
+    )
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
     return ax.get_figure(root=True)  # type: ignore[return-value]
