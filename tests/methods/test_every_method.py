@@ -80,7 +80,8 @@ def test_other_dates_are_a_selection_of_the_daily_cube(scene, method):
 def test_threads_order_and_laziness_change_no_bit(sites, method):
     whole = seamcube.reconstruct(sites, method, workers=1)
     assert_same_values(seamcube.reconstruct(sites, method, workers=2), whole)
-    lazy = seamcube.reconstruct(sites.chunk(time=100, site=50), method)
+    unevenly = sites.chunk(time=100, site=50).assign(red=sites.red.chunk(time=70))
+    lazy = seamcube.reconstruct(unevenly, method)
     assert lazy.chunks
     assert_same_values(lazy, whole)
     some = [77, 5, 140]

@@ -16,7 +16,7 @@ from seamcube.batch.job import Job
 from seamcube.batch.tiles import Window
 from seamcube.io.place import Place
 from seamcube.model.grid import crs_of
-from seamcube.model.stack import space_dims
+from seamcube.model.stack import is_lazy, space_dims
 from seamcube.numerics.storage import add_checksums
 
 _SETTINGS = ("method", "geometry", "solar_time", "reference_sensor")
@@ -81,7 +81,7 @@ def _fingerprint(origin: Any) -> str:
         origin = origin.to_dataset(name=origin.name or "values")
     if not isinstance(origin, xr.Dataset):
         return tokenize(origin)
-    if not origin.chunks:
+    if not is_lazy(origin):
         return _content(origin)
     if not (sources := origin.encoding.get("sources")):
         return tokenize(origin)

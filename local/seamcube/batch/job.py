@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube.model.cube import Output
-from seamcube.model.stack import space_dims
+from seamcube.model.stack import is_lazy, space_dims
 from seamcube.numerics.memory import aligned
 from seamcube.progress import Advance, ignore
 
@@ -72,7 +72,7 @@ class Job:
 
     @property
     def is_lazy(self) -> bool:
-        return any(each.chunks for each in self.all_inputs.values())
+        return any(map(is_lazy, self.all_inputs.values()))
 
     def label(self, arrays: Mapping[str, Any]) -> xr.Dataset:
         """The cube made of these whole arrays."""

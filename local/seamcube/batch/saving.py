@@ -9,6 +9,7 @@ from seamcube.batch.run import run_job
 from seamcube.errors import InputError
 from seamcube.io.cubes import write_dataset
 from seamcube.io.place import Place
+from seamcube.model.stack import is_lazy
 
 
 def save(
@@ -54,7 +55,7 @@ def save(
             workers=workers,
             scheduler=scheduler,
         )
-    elif scheduler and getattr(cube, "chunks", None):
+    elif scheduler and isinstance(cube, xr.Dataset) and is_lazy(cube):
         raise InputError(
             "scheduler= takes a lazy cube just as reconstruct or fuse returned it. For any other, "
             "connect a dask Client yourself and leave scheduler= out."

@@ -18,7 +18,7 @@ from seamcube.io.merging import merge
 from seamcube.io.options import CorruptFileError, ReadOptions, naming, skipping_corrupt
 from seamcube.io.sources import read_sources
 from seamcube.model import grid
-from seamcube.model.stack import is_raster
+from seamcube.model.stack import is_lazy, is_raster
 from seamcube.products.recognition import match_layers
 from seamcube.products.schema import fold
 from seamcube.products.table import IGBP
@@ -46,11 +46,11 @@ def read_stack(source: Any, options: ReadOptions, land_cover: bool = False) -> x
         stacks = [stack for part in parts for stack in _decoded(part, options, load)]
         if not stacks:
             raise _nothing_left([], options)
-        stays_lazy = not from_files and any(map(_is_lazy, stacks))
+        stays_lazy = not from_files and any(map(is_lazy, stacks))
         if stays_lazy and len(stacks) == 1:
             return stacks[0]  # looking for repeated steps would compute it
         stack = _merged(stacks)
-        if not stays_lazy and _is_lazy(stack) and stack.nbytes <= limits.IN_MEMORY_BYTES:
+        if not stays_lazy and is_lazy(stack) and stack.nbytes <= limits.IN_MEMORY_BYTES:
             with _reading(parts[0].label if len(parts) == 1 else "One of the files"):
                 stack.load()
         return stack
@@ -97,10 +97,6 @@ def _needs_chunks(dataset: xr.Dataset, files: list[str]) -> bool:
     """Without dask, the first look at a variable that is still on disk would read all of it."""
     on_disk = not all(each.variable._in_memory for each in dataset.data_vars.values())
     return on_disk and (bool(files) or dataset.nbytes > limits.IN_MEMORY_BYTES)
-
-
-def _is_lazy(stack: xr.Dataset) -> bool:
-    return any(each.chunks for each in stack.variables.values())
 
 
 def _decoded_bytes(part: _Part) -> int:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from mmap import PAGESIZE
 from threading import get_ident
 from typing import Literal, NamedTuple
 
@@ -29,7 +30,7 @@ from seamcube.numerics.placement import place_by_day
 from seamcube.numerics.sun import nadir_geometry
 from seamcube.progress import Advance, ignore
 
-_PIXEL_DAYS_A_STRIP = 100_000
+_PIXEL_DAYS_A_STRIP = 200_000  # narrower strips leave threads waiting for the GIL
 
 Floats = NDArray[np.float32]
 
@@ -132,15 +133,17 @@ class Scene:
         shape = tuple(self.stack.sizes[dim] for dim in space_dims(self.stack))
         cut, size = self._cutter(), int(np.prod(shape))
         width = _strip_width(max(self.stack.sizes["time"], self.target.days.size))
-        bands, joined = band_names(self.stack), {}
+        bands = band_names(self.stack)
+        joined: Arrays = {}
         scratches: dict[int, Scratch] = defaultdict(Scratch)  # one for each thread
 
         def run(start: int) -> None:
             stop, scratch = min(start + width, size), scratches[get_ident()]
             scratch.reset()
-            for name, part in fill(cut(start, stop, scratch)).items():
-                if name not in joined:
-                    joined[name] = self.allocate(*part.shape[:-1], size, dtype=part.dtype)
+            parts = fill(cut(start, stop, scratch))
+            if start == 0:
+                joined.update(self._allocated(parts, size))
+            for name, part in parts.items():
                 part = part[..., : stop - start]
                 if name in bands:
                     part.clip(*valid_range(name), out=joined[name][..., start:stop])
@@ -151,6 +154,19 @@ class Scene:
         run(0)  # alone, since it compiles and allocates
         for_each(run, range(width, size, width), self.workers)
         return {name: each.reshape(*each.shape[:-1], *shape) for name, each in joined.items()}
+
+    def _allocated(self, parts: Arrays, size: int) -> Arrays:
+        """Whole arrays for these parts, with their pages mapped by all threads.
+
+        The first strip crosses every huge page, and would otherwise wait for them all alone.
+        """
+        arrays = {
+            name: self.allocate(*part.shape[:-1], size, dtype=part.dtype)
+            for name, part in parts.items()
+        }
+        pages = [each.reshape(-1)[:: PAGESIZE // each.itemsize] for each in arrays.values()]
+        for_each(lambda each: np.copyto(each, False), pages, self.workers)
+        return arrays
 
     def _cutter(self) -> Callable[[int, int, Scratch], Strip]:
         stack, dims = self.stack, space_dims(self.stack)

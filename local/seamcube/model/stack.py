@@ -107,6 +107,11 @@ def is_raster(dataset: xr.Dataset | xr.DataArray) -> bool:
     return "site" not in dataset.dims
 
 
+def is_lazy(dataset: xr.Dataset) -> bool:
+    """`Dataset.chunks` raises where variables are chunked differently."""
+    return any(each.chunks for each in dataset.variables.values())
+
+
 def has_angles(stack: xr.Dataset) -> bool:
     return all(angle in stack for angle in ANGLES)
 

@@ -14,7 +14,7 @@ from seamcube.io.opening import open_stack
 from seamcube.methods.drivers.daily import Days, covered_days, daily_values
 from seamcube.model import grid
 from seamcube.model.cube import day_text
-from seamcube.model.stack import day_dates, day_numbers, space_dims
+from seamcube.model.stack import day_dates, day_numbers, is_lazy, space_dims
 from seamcube.products.table import KERNELS
 
 _PERCENT = ("%", "percent", "vol%", "vol.%")
@@ -67,7 +67,7 @@ def open_kernel_weights(
     weights = xr.Dataset(good).drop_vars("sensor", errors="ignore")
     weights = grid.align(weights.assign_coords(time=day_dates(known[wanted])), stack, "brdf", "nan")
     weights = weights.reindex(time=day_dates(days)).astype(np.float32)
-    return weights if stack.chunks else weights.compute()
+    return weights if is_lazy(stack) else weights.compute()
 
 
 def _driver(opened: list[xr.Dataset], name: str, stack: xr.Dataset, days: Days) -> xr.DataArray:
@@ -78,7 +78,7 @@ def _driver(opened: list[xr.Dataset], name: str, stack: xr.Dataset, days: Days) 
     placed = _overlapping(dated, name, stack, by_name=len(records) > 1)
     parts = [_on_stack(_as_lazy_as(stack, each), name, stack, days) for each, _ in placed]
     values = reduce(xr.DataArray.fillna, parts).astype(np.float32).transpose("time", ...)
-    if stack.chunks:  # too large to look at, so judged by its coordinates
+    if is_lazy(stack):  # too large to look at, so judged by its coordinates
         shares = [covered_days(each, name, days).mean() * share for each, share in placed]
         _check_coverage(name, sum(shares), days)
         return values
@@ -161,7 +161,7 @@ def _pixels(dataset: xr.Dataset) -> int:
 
 def _as_lazy_as(stack: xr.Dataset, dataset: xr.Dataset) -> xr.Dataset:
     """A coarse input spread over a lazy stack's pixels may be larger than memory."""
-    return dataset.chunk() if stack.chunks and not dataset.chunks else dataset
+    return dataset.chunk() if is_lazy(stack) and not is_lazy(dataset) else dataset
 
 
 def _check_coverage(name: str, share: float, days: Days) -> None:
