@@ -174,3 +174,16 @@ def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "a.csv.json").write_text(json.dumps(description))
     with pytest.raises(InputError, match="Upgrade"):
         seamcube.open_cube(tmp_path / "a.csv")
+
+
+def test_a_long_stack_opens_with_all_its_layers_chunked_alike(tmp_path, monkeypatch):
+    monkeypatch.setattr("seamcube.io.limits.IN_MEMORY_BYTES", 0)
+    dims, shape = ("time", "y", "x"), (1601, 32, 64)
+    coords = {
+        "time": xr.date_range("2010", periods=shape[0]),
+        **grid.grid_coords(32632, TRANSFORM, shape[1:]),
+    }
+    layers = {"red": (dims, np.full(shape, 0.1, "f4")), "flags": (dims, np.zeros(shape, "u1"))}
+    seamcube.save(xr.Dataset(layers, coords), tmp_path / "a.zarr")
+    stack = seamcube.open_stack(tmp_path / "a.zarr")
+    assert stack.red.data.chunksize == stack["flags"].data.chunksize == (1601, 32, 32)

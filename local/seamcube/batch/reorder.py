@@ -5,6 +5,7 @@ file for each cell and variable: millions, where only a few whole images fit the
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -107,14 +108,14 @@ def _plan(
     dataset: xr.Dataset, folder: Place, tile: Sequence[float], cell: tuple[int, ...], memory: float
 ) -> Reordered | None:
     dims = ("time", *space_dims(dataset))
-    lazy = {
-        str(name): each
-        for name, each in dataset.data_vars.items()
-        if each.chunks and set(each.dims) == set(dims)
-    }
-    if not lazy:
+    alike: dict[tuple[int, ...], dict[str, xr.DataArray]] = defaultdict(dict)
+    for name, each in dataset.data_vars.items():
+        if each.chunks and set(each.dims) == set(dims):
+            alike[tuple(max(each.chunksizes[dim]) for dim in dims)][str(name)] = each
+    if not alike:
         return None
-    days, *space = (max(max(each.chunksizes[dim]) for each in lazy.values()) for dim in dims)
+    # Variables that are chunked unlike most are left to be read as they are.
+    (days, *space), lazy = max(alike.items(), key=lambda group: len(group[1]))
     readings = math.prod(max(stored / side, 1) for stored, side in zip(space, tile, strict=True))
     if readings <= _MOST_READINGS:
         return None

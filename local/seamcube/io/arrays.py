@@ -111,7 +111,7 @@ def check_format(dataset: xr.Dataset) -> None:
 
 
 def chunked(dataset: xr.Dataset) -> xr.Dataset:
-    """Lazy, in the store's own chunks. Where it has none, or tiny ones, in strips of rows."""
+    """Lazy, in whole chunks of the store. Where it has none, or tiny ones, in strips of rows."""
     lazy = {}
     for name, array in dataset.data_vars.items():
         if array.ndim > 1 and array.chunks is None:
@@ -121,13 +121,16 @@ def chunked(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _chunks(array: xr.DataArray) -> dict[Any, int]:
-    stored = array.encoding.get("preferred_chunks") or {}
+    """By cells rather than bytes, so that layers of any type are chunked alike."""
+    stored, cells = array.encoding.get("preferred_chunks") or {}, _CHUNK_BYTES // 4
     sizes = {dim: max(min(stored.get(dim, 1), size), 1) for dim, size in array.sizes.items()}
-    if stored and math.prod(sizes.values()) * array.dtype.itemsize >= _CHUNK_BYTES // 64:
-        return sizes
+    if stored and math.prod(sizes.values()) >= cells // 64:
+        # Each task has a fixed cost, so small chunks are read several at a time.
+        first, together = array.dims[0], max(cells // 2 // math.prod(sizes.values()), 1)
+        return sizes | {first: min(sizes[first] * together, array.sizes[first])}
     # Whole multiples of the stored chunk, along time first, since methods read whole series.
     for dim in (array.dims[0], *array.dims[:0:-1]):
-        room = _CHUNK_BYTES // (math.prod(sizes.values()) * array.dtype.itemsize)
+        room = cells // math.prod(sizes.values())
         sizes[dim] = max(min(sizes[dim] * max(room, 1), array.sizes[dim]), 1)
     return sizes
 
