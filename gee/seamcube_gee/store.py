@@ -16,11 +16,11 @@ from seamcube._version import __version__
 from seamcube.batch.lock import locked
 from seamcube.batch.resources import for_each
 from seamcube.errors import InputError
-from seamcube.io.cubes import UNFINISHED
 from seamcube.io.packing import encoded
 from seamcube.io.place import Place
 from seamcube.io.saved import zarr_store
 from seamcube.io.staging import check_place, writing
+from seamcube.model.cube import UNFINISHED
 from seamcube.model.stack import STACK_FORMAT_VERSION, space_dims
 from seamcube.progress import progress
 from seamcube_gee.fetching import Fetcher, Window

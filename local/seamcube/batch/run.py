@@ -28,6 +28,7 @@ from seamcube.io.packing import encoded
 from seamcube.io.place import Place
 from seamcube.io.saved import zarr_store
 from seamcube.io.staging import check_place, publish, writing
+from seamcube.model.cube import UNFINISHED
 from seamcube.model.stack import day_dates, day_numbers
 from seamcube.progress import announce_compilation, progress
 
@@ -141,7 +142,7 @@ class _Run:
 
     def _begun(self, record: Record) -> Record:
         self.workspace.clear()
-        layout = self.layout.assign_attrs({cubes.UNFINISHED: "Repeat the command to finish it."})
+        layout = self.layout.assign_attrs({UNFINISHED: "Repeat the command to finish it."})
         zarr_store.write(layout, self.workspace.store, record.chunks, values=False)
         extend.keep_chunks(self.output, self.workspace.store, self.job, record)
         record.write(self.workspace.record)

@@ -15,8 +15,7 @@ import xarray as xr
 from seamcube.errors import InputError
 from seamcube.io import limits
 from seamcube.io.options import CorruptFileError
-from seamcube.model.cube import CUBE_FORMAT_VERSION
-from seamcube.model.stack import STACK_FORMAT_VERSION
+from seamcube.model.cube import FORMAT_VERSIONS, UNFINISHED
 
 # Scales, fills and calendars are for our own decoding, which knows the products' quirks.
 _AS_STORED: dict[str, Any] = {
@@ -25,7 +24,6 @@ _AS_STORED: dict[str, Any] = {
     "decode_timedelta": False,
     "create_default_indexes": False,  # they would read an axis before its size is checked
 }
-_VERSIONS = {"stack": STACK_FORMAT_VERSION, "cube": CUBE_FORMAT_VERSION}
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
 _CHUNK_BYTES = 32_000_000
 _CACHE_LAYERS = (*(f"sr_band{n}" for n in (1, 2, 3, 4, 5, 7)), "thermal", "cfmask")
@@ -96,17 +94,17 @@ def stored_format(name: str) -> str | None:
 def check_format(dataset: xr.Dataset) -> None:
     """Refuse what seamcube wrote but is no stack: a prior, a newer format, unfinished work."""
     kind = str(dataset.attrs.get("seamcube_format", ""))
-    if "seamcube_unfinished" in dataset.attrs:
+    if UNFINISHED in dataset.attrs:
         raise InputError("It is unfinished. Run the command that was writing it again, to resume.")
     if not kind:
         return
-    if kind not in _VERSIONS:
+    if kind not in FORMAT_VERSIONS:
         raise InputError(f"It is a seamcube {kind}, not observations. A prior goes in `prior=`.")
     version = dataset.attrs.get("seamcube_format_version", 1)
-    if not str(version).isdecimal() or int(version) > _VERSIONS[kind]:
+    if not str(version).isdecimal() or int(version) > FORMAT_VERSIONS[kind]:
         raise InputError(
-            f"It has {kind} format {version}, and this seamcube reads up to {_VERSIONS[kind]}. "
-            "Upgrade seamcube."
+            f"It has {kind} format {version}, and this seamcube reads up to "
+            f"{FORMAT_VERSIONS[kind]}. Upgrade seamcube."
         )
 
 

@@ -13,14 +13,12 @@ from seamcube.io.packing import chunk_sizes, decoded, encoded
 from seamcube.io.place import Place
 from seamcube.io.saved import daily_geotiffs, netcdf, site_table, zarr_store
 from seamcube.io.staging import check_place, move_into_place, publish, staged, writing
-from seamcube.model.cube import CUBE_FORMAT_VERSION
-from seamcube.model.stack import STACK_FORMAT_VERSION, is_raster, space_dims
+from seamcube.model.cube import FORMAT_VERSIONS, UNFINISHED
+from seamcube.model.stack import is_raster, space_dims
 
 Format = Literal["zarr", "netcdf", "csv", "geotiff"]
 
-UNFINISHED = "seamcube_unfinished"
 _FORMATS: dict[str, Format] = {".zarr": "zarr", ".nc": "netcdf", ".nc4": "netcdf", ".csv": "csv"}
-_VERSIONS = {"cube": CUBE_FORMAT_VERSION, "stack": STACK_FORMAT_VERSION}
 _GEOTIFF_BLOCK_BYTES = 300e6
 
 
@@ -69,7 +67,7 @@ def write_dataset(
     stamp = {
         "Conventions": "CF-1.10",
         "seamcube_format": kind,
-        "seamcube_format_version": _VERSIONS.get(kind),
+        "seamcube_format_version": FORMAT_VERSIONS.get(kind),
         "seamcube_version": __version__,
     }
     stored = encoded(dataset, kind == "cube" if packed is None else packed)
@@ -129,9 +127,9 @@ def read_dataset(place: Place) -> xr.Dataset:
     if UNFINISHED in dataset.attrs:
         raise InputError(f"{place} is unfinished. Repeat the command that was writing it.")
     kind, version = (dataset.attrs.get(f"seamcube_format{end}") for end in ("", "_version"))
-    if kind not in _VERSIONS or version is None:
+    if kind not in FORMAT_VERSIONS or version is None:
         raise InputError(f"{place} is no cube or stack saved by seamcube. Use open_stack.")
-    if version > _VERSIONS[kind]:
+    if version > FORMAT_VERSIONS[kind]:
         raise InputError(f"{place} is in format {version}, too new for this seamcube. Upgrade it.")
     dataset.encoding = {"sources": [place.url]}
     return dataset

@@ -12,9 +12,18 @@ from seamcube._version import __version__
 from seamcube.errors import InputError
 from seamcube.model import qa
 from seamcube.model.grid import space_coords
-from seamcube.model.stack import REFLECTANCE, day_dates, day_numbers, space_dims, valid_range
+from seamcube.model.stack import (
+    REFLECTANCE,
+    STACK_FORMAT_VERSION,
+    day_dates,
+    day_numbers,
+    space_dims,
+    valid_range,
+)
 
 CUBE_FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"cube": CUBE_FORMAT_VERSION, "stack": STACK_FORMAT_VERSION}
+UNFINISHED = "seamcube_unfinished"  # the attribute of a store that is still being written
 _MOST_DAYS = 100 * 366
 _UNITS = {"lai": "m2 m-2", "soil_moisture": "m3 m-3"}
 
