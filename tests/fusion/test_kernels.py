@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 from scipy.optimize import nnls
 
-from seamcube.numerics.fusion import grids, timeline
-from seamcube.numerics.fusion.kriging import krige
-from seamcube.numerics.fusion.lasso import solve_lassos
-from seamcube.numerics.fusion.products import cell_products
-from seamcube.numerics.fusion.regression import regress
-from seamcube.numerics.fusion.sampling import bilinear, bridged_image
-from seamcube.numerics.fusion.spreading import spread_to_similar
+from seamcube.fusion.kernels import grids, timeline
+from seamcube.fusion.kernels.kriging import krige
+from seamcube.fusion.kernels.lasso import solve_lassos
+from seamcube.fusion.kernels.products import cell_products
+from seamcube.fusion.kernels.regression import regress
+from seamcube.fusion.kernels.sampling import bilinear, bridged_image
+from seamcube.fusion.kernels.spreading import spread_to_similar
 from tests.fusion import reference
 from tests.fusion.reference import on_pixels
 

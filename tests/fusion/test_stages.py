@@ -18,11 +18,10 @@ from seamcube.batch import cutting, tiles
 from seamcube.batch.evaluate import evaluate
 from seamcube.batch.run import run_job
 from seamcube.batch.work import stages_of
-from seamcube.fusion import mgrs
+from seamcube.fusion import kernels, mgrs
 from seamcube.fusion.chain import fuse, fusion_job
 from seamcube.fusion.options import METHODS
 from seamcube.model.qa import Source
-from seamcube.numerics import fusion as kernels
 from seamcube.simulate import fusion_scene
 from tests.fusion.scenes import dates, observed, raster, sources, still_land
 

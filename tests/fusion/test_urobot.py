@@ -3,9 +3,9 @@ import pytest
 import xarray as xr
 
 from seamcube.fusion.chain import fuse
+from seamcube.fusion.kernels.lasso import solve_lassos
 from seamcube.fusion.options import UrobotOptions
 from seamcube.fusion.urobot import Urobot
-from seamcube.numerics.fusion.lasso import solve_lassos
 from seamcube.simulate import fusion_scene
 from tests.fusion import reference
 from tests.fusion.reference import on_pixels

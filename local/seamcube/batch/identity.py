@@ -26,8 +26,8 @@ from seamcube.batch.tiles import Window
 from seamcube.model.cube import TIME_BOUNDS
 from seamcube.model.grid import crs_of
 from seamcube.model.stack import day_numbers, is_lazy, space_dims
-from seamcube.numerics.storage import CELL, add_checksums
 from seamcube.storage.guarding import sources_of, untouched_files
+from seamcube.storage.kernels import CELL, add_checksums
 from seamcube.storage.metadata import plain
 from seamcube.storage.place import Place
 

@@ -25,9 +25,9 @@ from seamcube.errors import InputError
 from seamcube.io.decode.passes import looked_up
 from seamcube.model import qa
 from seamcube.numerics.memory import Scratch, aligned
-from seamcube.numerics.storage import tally
 from seamcube.progress import Advance, ignore
 from seamcube.storage.contents import chunk_key, stamp_of
+from seamcube.storage.kernels import tally
 from seamcube.storage.packing import packed_values, scale_of, unpacking_table
 from seamcube.storage.zarr_store import Stamps, write_chunks
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube.batch.job import Tile
-from seamcube.numerics.fusion.grids import CELL, STEP, Corner, Mask
+from seamcube.fusion.kernels.grids import CELL, STEP, Corner, Mask
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from seamcube.errors import InputError, InputWarning, require_choice
 from seamcube.fusion import mgrs
 from seamcube.fusion.calibration import Calibration, as_calibration, fitted, pair_sums
 from seamcube.fusion.inputs import check_overlap, opened, shared_bands
+from seamcube.fusion.kernels.grids import CELL
 from seamcube.fusion.options import METHODS, MODEL_VERSIONS, Options, UrobotOptions
 from seamcube.fusion.scenes import OLDER_SENSORS, Preparation, dilation_pixels, needs_nadir
 from seamcube.fusion.screens import VISIBLE
@@ -23,7 +24,6 @@ from seamcube.fusion.series import Steps
 from seamcube.fusion.stages import stages_for
 from seamcube.model.cube import cube_frame, day_text, output_days, standard_outputs
 from seamcube.model.stack import ANGLES, REFLECTANCE, day_numbers
-from seamcube.numerics.fusion.grids import CELL
 from seamcube.options import build_options, option_defaults, options_text
 
 _ARGUMENTS = ("dates", "method", "workers", *WISHES)

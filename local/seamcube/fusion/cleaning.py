@@ -7,12 +7,12 @@ from seamcube.batch.job import Arrays, Tile
 from seamcube.fusion import screens
 from seamcube.fusion.area import padded_shape
 from seamcube.fusion.coarse import CoarseSeries, line_sums
+from seamcube.fusion.kernels.grids import CELL, STEP, Floats, Mask, block_sums
 from seamcube.fusion.scenes import Scene
 from seamcube.fusion.series import Mark, Steps, in_threads
 from seamcube.methods.strip import sensor_indices
 from seamcube.model.grid import fractional_indices
 from seamcube.model.stack import REFLECTANCE, Flag, day_numbers, require_physical
-from seamcube.numerics.fusion.grids import CELL, STEP, Floats, Mask, block_sums
 
 
 def daily_images(steps: Steps, tile: Tile) -> Arrays:

@@ -5,9 +5,7 @@ import xarray as xr
 from scipy.ndimage import maximum_filter
 
 from seamcube.fusion.area import padded_shape
-from seamcube.model.grid import fractional_indices
-from seamcube.model.stack import Flag, day_numbers
-from seamcube.numerics.fusion.grids import (
+from seamcube.fusion.kernels.grids import (
     STEP,
     Doubles,
     Floats,
@@ -15,7 +13,9 @@ from seamcube.numerics.fusion.grids import (
     nodes_to_points,
     points_to_nodes,
 )
-from seamcube.numerics.fusion.sampling import bilinear, bridged_image
+from seamcube.fusion.kernels.sampling import bilinear, bridged_image
+from seamcube.model.grid import fractional_indices
+from seamcube.model.stack import Flag, day_numbers
 
 _HOLE_POINTS = 12  # a hole in a day's image is bridged up to 48 pixels from its rim
 # A slope leans to 1 as if the coarse values also varied by this much, in step with the fine.

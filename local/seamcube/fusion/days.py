@@ -9,6 +9,8 @@ from seamcube.batch.job import Arrays, Tile
 from seamcube.batch.resources import for_each
 from seamcube.fusion.area import Area
 from seamcube.fusion.coarse import CoarseSeries
+from seamcube.fusion.kernels.grids import Floats, Mask, points_to_pixels
+from seamcube.fusion.kernels.timeline import days_to_clear
 from seamcube.fusion.options import Options, UrobotOptions
 from seamcube.fusion.plus import UrobotPlus
 from seamcube.fusion.prediction import Model, Prediction, ready_groups
@@ -17,8 +19,6 @@ from seamcube.fusion.urobot import Urobot
 from seamcube.model import qa
 from seamcube.model.qa import Source
 from seamcube.model.stack import day_numbers, require_physical, valid_range
-from seamcube.numerics.fusion.grids import Floats, Mask, points_to_pixels
-from seamcube.numerics.fusion.timeline import days_to_clear
 
 _QUALITY_DAYS = (16, 48)  # to the pixel's nearest clear day, for quality 1 and 2
 

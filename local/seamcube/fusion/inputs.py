@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from seamcube.errors import InputError
+from seamcube.fusion.kernels.sampling import BRIDGE_DAYS
 from seamcube.io.opening import open_stack
 from seamcube.model.cube import day_text
 from seamcube.model.grid import fractional_indices, require_position
 from seamcube.model.stack import band_names, day_numbers, is_raster
-from seamcube.numerics.fusion.sampling import BRIDGE_DAYS
 from seamcube.numerics.lanes import WIDTH
 
 _PROBES = 200  # along each side of a raster, in the search for an overlap

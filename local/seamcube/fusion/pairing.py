@@ -6,9 +6,9 @@ from scipy.ndimage import gaussian_filter
 from seamcube.batch.job import Arrays, Tile
 from seamcube.fusion.area import Area
 from seamcube.fusion.coarse import harmonisation
+from seamcube.fusion.kernels.grids import STEP, Floats, block_sums
+from seamcube.fusion.kernels.timeline import join_in_time
 from seamcube.fusion.series import Steps
-from seamcube.numerics.fusion.grids import STEP, Floats, block_sums
-from seamcube.numerics.fusion.timeline import join_in_time
 
 _COARSE_BLUR = 2.0  # points: about what a MODIS cell and bilinear interpolation do
 

@@ -11,12 +11,8 @@ import numpy as np
 
 from seamcube.batch.job import Arrays, Tile
 from seamcube.fusion.area import Area, to_cells, to_nodes
-from seamcube.fusion.pairing import guides
-from seamcube.fusion.prediction import Prediction
-from seamcube.fusion.series import Series, Steps, in_threads
-from seamcube.model.stack import REFLECTANCE
-from seamcube.numerics.fusion.finishing import add_residual, to_sigma
-from seamcube.numerics.fusion.grids import (
+from seamcube.fusion.kernels.finishing import add_residual, to_sigma
+from seamcube.fusion.kernels.grids import (
     CELL,
     STEP,
     Floats,
@@ -28,11 +24,15 @@ from seamcube.numerics.fusion.grids import (
     nodes_to_points,
     points_to_nodes,
 )
-from seamcube.numerics.fusion.kriging import krige
-from seamcube.numerics.fusion.regression import regress
-from seamcube.numerics.fusion.spreading import spread_to_similar
-from seamcube.numerics.fusion.survey import survey
-from seamcube.numerics.fusion.timeline import join_in_time
+from seamcube.fusion.kernels.kriging import krige
+from seamcube.fusion.kernels.regression import regress
+from seamcube.fusion.kernels.spreading import spread_to_similar
+from seamcube.fusion.kernels.survey import survey
+from seamcube.fusion.kernels.timeline import join_in_time
+from seamcube.fusion.pairing import guides
+from seamcube.fusion.prediction import Prediction
+from seamcube.fusion.series import Series, Steps, in_threads
+from seamcube.model.stack import REFLECTANCE
 
 _PROPORTIONAL = 0.8  # of a change, the share that scales with a pixel's brightness
 _PREDICTORS = 4  # images, in the regression on a day's clear pixels

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import Floats, Mask
+from seamcube.fusion.kernels.grids import Floats, Mask
 
 
 @dataclass(frozen=True)

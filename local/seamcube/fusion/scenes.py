@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from seamcube.fusion.kernels.grids import Floats, Mask
 from seamcube.fusion.screens import dilated
 from seamcube.model.grid import crs_of, transform_of
 from seamcube.model.stack import ANGLES, Flag, has_angles
 from seamcube.numerics.brdf import fixed_shapes, kernels
-from seamcube.numerics.fusion.grids import Floats, Mask
 
 OLDER_SENSORS = ("landsat4", "landsat5", "landsat7")
 DILATION_METRES = 150.0

@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from seamcube.numerics.fusion.grids import Floats, Indices, Mask, block_sums, points_to_pixels
-from seamcube.numerics.fusion.hampel import hampel_outliers
+from seamcube.fusion.kernels.grids import Floats, Indices, Mask, block_sums, points_to_pixels
+from seamcube.fusion.kernels.hampel import hampel_outliers
 
 VISIBLE = ("blue", "green", "red")
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from seamcube.batch.job import Tile
 from seamcube.batch.resources import for_each
+from seamcube.fusion.kernels.grids import Floats, Indices, Mask
 from seamcube.fusion.options import Options
 from seamcube.fusion.scenes import Preparation
-from seamcube.numerics.fusion.grids import Floats, Indices, Mask
 
 Item = TypeVar("Item")
 

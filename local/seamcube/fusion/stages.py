@@ -13,11 +13,11 @@ import numpy as np
 from seamcube.batch.job import Arrays, Job, Tile
 from seamcube.batch.stages import Layer, Needs, Stage, same_steps
 from seamcube.fusion import cleaning, days, pairing, plus, urobot
+from seamcube.fusion.kernels.grids import CELL, STEP
+from seamcube.fusion.kernels.sampling import BRIDGE_DAYS
 from seamcube.fusion.options import UrobotOptions
 from seamcube.fusion.series import Steps
 from seamcube.model.stack import day_numbers
-from seamcube.numerics.fusion.grids import CELL, STEP
-from seamcube.numerics.fusion.sampling import BRIDGE_DAYS
 
 _REACH = 2 * CELL  # of a pixel's patches, and of the bridge over a hole in a coarse image
 _SCENES = ("images", "passed", "noted", "points", "paired")

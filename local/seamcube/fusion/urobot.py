@@ -15,10 +15,7 @@ import numpy as np
 from seamcube.batch.job import Arrays, Tile
 from seamcube.batch.resources import for_each
 from seamcube.fusion.area import Area
-from seamcube.fusion.options import UrobotOptions
-from seamcube.fusion.prediction import Prediction, ready_groups
-from seamcube.fusion.series import Series, Steps
-from seamcube.numerics.fusion.grids import (
+from seamcube.fusion.kernels.grids import (
     STEP,
     Doubles,
     Floats,
@@ -29,9 +26,12 @@ from seamcube.numerics.fusion.grids import (
     patch_sums,
     points_to_nodes,
 )
-from seamcube.numerics.fusion.lasso import solve_lassos
-from seamcube.numerics.fusion.products import cell_products
-from seamcube.numerics.fusion.timeline import weighted_neighbours
+from seamcube.fusion.kernels.lasso import solve_lassos
+from seamcube.fusion.kernels.products import cell_products
+from seamcube.fusion.kernels.timeline import weighted_neighbours
+from seamcube.fusion.options import UrobotOptions
+from seamcube.fusion.prediction import Prediction, ready_groups
+from seamcube.fusion.series import Series, Steps
 from seamcube.numerics.memory import aligned
 
 PERIOD_DAYS = 365  # the days that share one set of Gram matrices

@@ -16,6 +16,7 @@ from seamcube.batch.job import Arrays
 from seamcube.errors import InputError
 from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.drivers import open_kernel_weights
+from seamcube.methods.kernel_models.inversion import PLAUSIBLE
 from seamcube.methods.kernel_models.ladder import Filled, Window, climb, named
 from seamcube.methods.kernel_models.options import KernelOptions, check_windows
 from seamcube.methods.kernel_models.problem import Problem, pose
@@ -25,7 +26,6 @@ from seamcube.methods.strip import Floats, Strip
 from seamcube.model import qa
 from seamcube.model.stack import Flag
 from seamcube.numerics.brdf import fixed_shapes
-from seamcube.numerics.inversion import PLAUSIBLE
 from seamcube.numerics.normalisation import bring_to_geometry
 from seamcube.products.table import KERNELS
 

@@ -1,15 +1,27 @@
 """Observations brought to another geometry by the ratio of a BRDF model at the two."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.numerics.elementary import maximum
 from seamcube.numerics.jit import inline, kernel
-from seamcube.numerics.kernel_fit import Conditions, Floats
 from seamcube.numerics.lanes import WIDTH, load, store
 
 _MOST_RATIO = 2.0  # a model that asks for more has come close to zero
 _LEAST_SHAPE = 0.2  # a fixed shape nears zero where sun and view are both grazing
+
+Floats = NDArray[np.float32]
+
+
+class Conditions(NamedTuple):
+    """Of each observation, or of each output day: (time, pixel), NaN where unknown."""
+
+    k_vol: Floats
+    k_geo: Floats
+    greenness: Floats
+    moisture: Floats
 
 
 @kernel

@@ -18,8 +18,8 @@ from seamcube.errors import InputError, InputWarning
 from seamcube.io.opening import open_land_cover, open_stack
 from seamcube.model import grid
 from seamcube.model.stack import REFLECTANCE, day_dates, day_numbers, space_dims
-from seamcube.numerics.prior import group_medians
 from seamcube.prior import layout
+from seamcube.prior.kernels import group_medians
 from seamcube.prior.layout import CELL_COLUMNS, CELL_PIXELS, CLASSES, SLOT_DAYS, Integers
 from seamcube.prior.lookup import nearest_years
 from seamcube.progress import Advance, announce_compilation, progress

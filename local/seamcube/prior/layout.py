@@ -27,7 +27,7 @@ from seamcube._version import __version__
 from seamcube.errors import InputError
 from seamcube.model import grid
 from seamcube.model.stack import REFLECTANCE, space_dims
-from seamcube.numerics.prior import fill_from_neighbours
+from seamcube.prior.kernels import fill_from_neighbours
 
 PRIOR_FORMAT_VERSION = 2
 

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from seamcube.errors import InputError, InputWarning
 from seamcube.model import grid
 from seamcube.model.stack import band_names
-from seamcube.numerics.prior import choose_curves
 from seamcube.numerics.seasons import BANDS, SLOTS, YEAR_DAYS, year_position
 from seamcube.prior import layout
 from seamcube.prior.files import open_prior
+from seamcube.prior.kernels import choose_curves
 
 if TYPE_CHECKING:
     from seamcube.methods.strip import Geometry, Strip

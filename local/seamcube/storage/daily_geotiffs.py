@@ -13,8 +13,8 @@ import xarray as xr
 
 from seamcube.errors import InputError
 from seamcube.model.grid import crs_of, require_position, transform_of
-from seamcube.numerics.storage import FILL
 from seamcube.storage.contents import DamageError, stamp_of
+from seamcube.storage.kernels import FILL
 from seamcube.storage.metadata import DESCRIPTION, flat, read_description, write_description
 from seamcube.storage.packing import decoded
 

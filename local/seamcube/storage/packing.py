@@ -8,7 +8,7 @@ import xarray as xr
 from seamcube.errors import InputError
 from seamcube.model.cube import TIME_BOUNDS, TIME_ENCODING, with_cf_labels
 from seamcube.model.stack import valid_range
-from seamcube.numerics.storage import FILL, pack
+from seamcube.storage.kernels import FILL, pack
 
 _SITES_A_CHUNK = 1024
 LARGEST_CHUNK_SIDE = 128

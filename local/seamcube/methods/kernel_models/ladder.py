@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from seamcube.batch.job import Arrays
 from seamcube.methods import observations
+from seamcube.methods.kernel_models.inversion import Ladder, invert
 from seamcube.methods.kernel_models.problem import Problem
 from seamcube.methods.observations import Mask, Words
 from seamcube.methods.strip import Floats, Strip
 from seamcube.model import qa
-from seamcube.numerics.inversion import Ladder, invert
 
 LEAST_PIVOT = 1e-3
 MOST_LEVERAGE = 2.0

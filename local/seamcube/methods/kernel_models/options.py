@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from seamcube.errors import InputError
-from seamcube.numerics.inversion import PLANES
-from seamcube.numerics.kernel_fit import TERMS
+from seamcube.methods.kernel_models.inversion import PLANES
+from seamcube.methods.kernel_models.kernel_fit import TERMS
 from seamcube.products.table import KERNELS
 
 _WINDOW_DAYS = range(5, 36_601)

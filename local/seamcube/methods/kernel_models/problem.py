@@ -7,13 +7,14 @@ import numpy as np
 
 from seamcube.methods import observations
 from seamcube.methods.hants.options import HantsOptions
+from seamcube.methods.kernel_models.kernel_fit import Observations
 from seamcube.methods.kernel_models.setup import INDEX_FIT, Setup
 from seamcube.methods.observations import Mask, flagged
 from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model.stack import Flag
 from seamcube.numerics.hants import smooth
 from seamcube.numerics.indices import INDICES
-from seamcube.numerics.kernel_fit import Conditions, Observations
+from seamcube.numerics.normalisation import Conditions
 
 _GRAZING_SUN = 85  # the solar zenith beyond which an observation is not used
 

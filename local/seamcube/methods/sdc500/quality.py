@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.methods.observations import polar_night
+from seamcube.methods.sdc500 import status as bits
 from seamcube.methods.strip import Strip
 from seamcube.model import qa
-from seamcube.numerics.sdc500 import status as bits
 
 QUALITY_DAYS = (0, 7, 30)  # the furthest that a kept observation lies at quality 0, 1 and 2
 SPLINE_DAYS = 61  # further than this from one, the phenology curve alone shapes the value

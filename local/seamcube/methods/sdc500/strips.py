@@ -7,13 +7,7 @@ from numpy.typing import NDArray
 
 from seamcube.batch.job import Arrays
 from seamcube.methods.observations import LONGEST_COMPOSITE_DAYS, flagged, usable
-from seamcube.methods.sdc500.options import Options
-from seamcube.methods.sdc500.quality import qa_words
-from seamcube.methods.strip import Geometry, Strip
-from seamcube.model import qa
-from seamcube.model.stack import ALL_REFLECTANCE, Flag
-from seamcube.numerics.brdf import fixed_shapes
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     DOUBTFUL,
     SEASONS,
     SNOW,
@@ -26,10 +20,16 @@ from seamcube.numerics.sdc500.arrays import (
     Span,
     allocate,
 )
-from seamcube.numerics.sdc500.pixels import Priors, Wanted, reconstruct_pixels
-from seamcube.numerics.sdc500.smoothing import filter_powers
-from seamcube.numerics.sdc500.snow import snow_votes
-from seamcube.numerics.sdc500.splines import spline_basis
+from seamcube.methods.sdc500.options import Options
+from seamcube.methods.sdc500.pixels import Priors, Wanted, reconstruct_pixels
+from seamcube.methods.sdc500.quality import qa_words
+from seamcube.methods.sdc500.smoothing import filter_powers
+from seamcube.methods.sdc500.snow import snow_votes
+from seamcube.methods.sdc500.splines import spline_basis
+from seamcube.methods.strip import Geometry, Strip
+from seamcube.model import qa
+from seamcube.model.stack import ALL_REFLECTANCE, Flag
+from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.seasons import SLOTS, YEAR_DAYS, year_position
 from seamcube.prior.lookup import PriorTable
 

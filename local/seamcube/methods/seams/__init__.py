@@ -16,12 +16,12 @@ import xarray as xr
 from seamcube.errors import InputError
 from seamcube.methods.base import Plan, Request
 from seamcube.methods.seams.editing import GUIDE, UNEDITED, Day, editing_stages
+from seamcube.methods.seams.kernels import LATTICE, correction
 from seamcube.methods.seams.masks import mask_stages, without_probes
 from seamcube.methods.seams.nesting import nested
 from seamcube.methods.strip import Floats
 from seamcube.model import qa
 from seamcube.model.stack import ALL_REFLECTANCE, band_names, is_raster
-from seamcube.numerics.seams import LATTICE, correction
 
 REACH = 32  # pixels
 

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from seamcube.batch.job import Arrays, Tile
 from seamcube.batch.resources import for_each
 from seamcube.batch.stages import Layer, Stage, Steps, nothing
+from seamcube.methods.seams.kernels import LATTICE
 from seamcube.methods.seams.masks import MASKS, Mask, unpacked
 from seamcube.methods.strip import Floats
 from seamcube.model import qa
 from seamcube.model.stack import band_names, day_numbers, valid_range
-from seamcube.numerics.seams import LATTICE
 
 # Before the name of a band, for the layers that the stage reads. It also reads unedited qa.
 UNEDITED, GUIDE = "unedited ", "guide "

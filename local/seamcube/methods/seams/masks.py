@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from seamcube.batch.job import Arrays, Tile
 from seamcube.batch.stages import Layer, Stage, Steps, same_steps
+from seamcube.methods.seams.kernels import CLEARANCE, LATTICE, probes
 from seamcube.model.stack import Flag, band_names, day_numbers
-from seamcube.numerics.seams import CLEARANCE, LATTICE, probes
 
 # The layer (observation, 3, byte, y, x): the clear pixels of each observation's day; its gaps,
 # without the pixels that are never clear; and its probes.

@@ -15,12 +15,12 @@ from seamcube.methods.seams.editing import GUIDE, UNEDITED, Day, editing_stages
 from seamcube.methods.seams.masks import Mask, mask_stages
 from seamcube.methods.seams.nesting import nested
 from seamcube.methods.strip import Floats, Scene, Target
+from seamcube.methods.tsrm.background import CELL, REACH
 from seamcube.methods.tsrm.curves import Days, fill_strip
 from seamcube.methods.tsrm.options import TsrmOptions
 from seamcube.methods.tsrm.years import BACKGROUND, background_stages, other_years
 from seamcube.model.cube import standard_outputs
 from seamcube.model.stack import band_names
-from seamcube.numerics.background import CELL, REACH
 from seamcube.numerics.poisson import spread
 
 

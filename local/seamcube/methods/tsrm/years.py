@@ -12,8 +12,8 @@ from seamcube.batch.resources import for_each
 from seamcube.batch.stages import Layer, Stage, Steps
 from seamcube.methods import observations
 from seamcube.methods.strip import Scene, Strip, Target
+from seamcube.methods.tsrm.background import CELL, background
 from seamcube.model.stack import Flag, band_names, day_numbers, valid_range
-from seamcube.numerics.background import CELL, background
 
 # The layer (day of `Years.days`, band, y, x), with the fixed BRDF shape divided out.
 BACKGROUND = "tsrm background"

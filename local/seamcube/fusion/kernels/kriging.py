@@ -7,10 +7,10 @@ fades over a few days, so the weights pass smoothly through each image on its da
 
 import numpy as np
 
+from seamcube.fusion.kernels.grids import CELL_POINTS, Doubles, Floats, Indices, Mask, aligned_rows
+from seamcube.fusion.kernels.products import add_products
+from seamcube.fusion.kernels.survey import OWN_BAND, REACH, SIDE_IMAGES, taper, window
 from seamcube.numerics.cholesky import factorise, set_entry, solve
-from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices, Mask, aligned_rows
-from seamcube.numerics.fusion.products import add_products
-from seamcube.numerics.fusion.survey import OWN_BAND, REACH, SIDE_IMAGES, taper, window
 from seamcube.numerics.jit import kernel, step
 from seamcube.numerics.lanes import WIDTH, load, splat, store, total
 

@@ -6,7 +6,7 @@ This ends at the exact minimum after about as many steps as there are images in 
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import Doubles, Indices, Mask
+from seamcube.fusion.kernels.grids import Doubles, Indices, Mask
 from seamcube.numerics.jit import kernel, step
 
 # The Gram matrices are sums of float32 products: a smaller pivot is rounding.

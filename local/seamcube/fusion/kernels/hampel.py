@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import STEP, Floats, Indices, Mask
+from seamcube.fusion.kernels.grids import STEP, Floats, Indices, Mask
 from seamcube.numerics.jit import inline, kernel, step
 
 HALF_WINDOW_DAYS = 30

@@ -6,9 +6,7 @@ as the window, since float32 moments about a distant day would cancel, and are t
 
 import numpy as np
 
-from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     Floats,
     Integers,
     Samples,
@@ -19,6 +17,8 @@ from seamcube.numerics.sdc500.arrays import (
     put,
     zeros,
 )
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import Lanes
 
 Moments = tuple  # of the weights, to the power 4, then of the weighted values, to the power 2
 

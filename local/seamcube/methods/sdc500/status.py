@@ -3,10 +3,7 @@
 A status is the distance in days from an observation that was kept, with these bits above it.
 """
 
-from seamcube.numerics.elementary import minimum
-from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import WIDTH, load, store, where
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     SEASONS,
     SNOW,
     Days,
@@ -17,6 +14,9 @@ from seamcube.numerics.sdc500.arrays import (
     put,
     whole,
 )
+from seamcube.numerics.elementary import minimum
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import WIDTH, load, store, where
 
 LONGEST_GAP = 127
 IN_SNOW, SEEN, SOME_MISSING, ALL_MISSING, NEVER_SEEN = 128, 256, 512, 1024, 2048

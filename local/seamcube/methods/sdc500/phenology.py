@@ -1,9 +1,6 @@
 """The phenology curve F, and its fit to the observations (eq. 4)."""
 
-from seamcube.numerics.elementary import clip
-from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes, store, total, where
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     Calendar,
     Floats,
     Samples,
@@ -17,6 +14,9 @@ from seamcube.numerics.sdc500.arrays import (
     summed,
     zeros,
 )
+from seamcube.numerics.elementary import clip
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import Lanes, store, total, where
 from seamcube.numerics.seasons import SLOTS
 
 GAIN_RANGE = (0.0, 3.0)  # of a1

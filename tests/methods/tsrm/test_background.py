@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from seamcube.numerics.background import background
+from seamcube.methods.tsrm.background import background
 from seamcube.numerics.local_sums import at_pixels, corner_sums
 
 

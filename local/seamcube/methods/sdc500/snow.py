@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes, store, where
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     DOUBTFUL,
     SNOW,
     SNOW_FREE,
@@ -15,6 +13,8 @@ from seamcube.numerics.sdc500.arrays import (
     put,
     whole,
 )
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import Lanes, store, where
 
 # MODIS often takes ice cloud for snow. Doubtful snow is believed if certain snow lies within
 # `CONFIRMING_DAYS`, or if that time holds `LASTING_COUNT` snow flags and they are the majority,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import Doubles, Floats, aligned_rows
+from seamcube.fusion.kernels.grids import Doubles, Floats, aligned_rows
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total
 

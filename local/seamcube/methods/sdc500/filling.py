@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from seamcube.numerics.elementary import clip, maximum, minimum
-from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes, store, where
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     Calendar,
     Floats,
     Samples,
@@ -18,8 +15,8 @@ from seamcube.numerics.sdc500.arrays import (
     summed,
     zeros,
 )
-from seamcube.numerics.sdc500.phenology import GAIN_PRECISION, fit_phenology, phenology, ramp
-from seamcube.numerics.sdc500.splines import (
+from seamcube.methods.sdc500.phenology import GAIN_PRECISION, fit_phenology, phenology, ramp
+from seamcube.methods.sdc500.splines import (
     factorise,
     piece,
     project_days,
@@ -28,6 +25,9 @@ from seamcube.numerics.sdc500.splines import (
     solve,
     value_of,
 )
+from seamcube.numerics.elementary import clip, maximum, minimum
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import Lanes, store, where
 
 # Of the band's mean. Without it, a series with no noise would lose its turning points.
 SMALLEST_OUTLIER = 0.05

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import Doubles, Floats, Indices, Mask
+from seamcube.fusion.kernels.grids import Doubles, Floats, Indices, Mask
 from seamcube.numerics.jit import kernel, step
 
 BRIDGE_DAYS = 8

@@ -1,7 +1,7 @@
 """The last pass over a day of `urobot_plus`: its coarse residual, and its sigma."""
 
+from seamcube.fusion.kernels.grids import CELL_POINTS, Corner, Floats, aligned_rows, upsampled
 from seamcube.numerics.elementary import clip, maximum
-from seamcube.numerics.fusion.grids import CELL_POINTS, Corner, Floats, aligned_rows, upsampled
 from seamcube.numerics.jit import inline, kernel
 from seamcube.numerics.lanes import WIDTH, Lanes, load, sqrt, store
 

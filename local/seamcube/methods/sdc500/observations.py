@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from seamcube.numerics.elementary import clip
-from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, total, where
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     DOUBTFUL,
     Calendar,
     Days,
@@ -22,6 +19,9 @@ from seamcube.numerics.sdc500.arrays import (
     whole,
     zeros,
 )
+from seamcube.numerics.elementary import clip
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, total, where
 
 # Under a low sun, a kernel model with strong shape factors can fall to zero or below.
 FACTOR_RANGE = (0.25, 4.0)

@@ -6,7 +6,7 @@ weights that taper to the rim.
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import CELL_POINTS, Doubles, Floats, Indices, Mask
+from seamcube.fusion.kernels.grids import CELL_POINTS, Doubles, Floats, Indices, Mask
 from seamcube.numerics.jit import inline, kernel, step
 
 REACH = CELL_POINTS

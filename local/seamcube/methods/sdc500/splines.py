@@ -6,9 +6,7 @@ calendar's span. Coefficient `k` belongs to the first of the four splines that f
 
 import numpy as np
 
-from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes, store
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     Calendar,
     Floats,
     Samples,
@@ -19,6 +17,8 @@ from seamcube.numerics.sdc500.arrays import (
     samples_after,
     zeros,
 )
+from seamcube.numerics.jit import inline, step
+from seamcube.numerics.lanes import Lanes, store
 
 Piece = tuple[Lanes, Lanes, Lanes, Lanes]  # the coefficients that matter between two knots
 

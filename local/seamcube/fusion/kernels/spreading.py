@@ -5,8 +5,8 @@ See `patches` for the arguments.
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import CELL, Floats, Indices, Mask, aligned_rows
-from seamcube.numerics.fusion.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
+from seamcube.fusion.kernels.grids import CELL, Floats, Indices, Mask, aligned_rows
+from seamcube.fusion.kernels.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total
 

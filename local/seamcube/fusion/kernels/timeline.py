@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.fusion.grids import (
+from seamcube.fusion.kernels.grids import (
     CELL,
     Corner,
     Floats,

@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seamcube.numerics.jit import inline, kernel, step
-from seamcube.numerics.lanes import WIDTH, Lanes, load, store, total, where
-from seamcube.numerics.prefetch import prefetch
-from seamcube.numerics.sdc500.arrays import (
+from seamcube.methods.sdc500.arrays import (
     SEASONS,
     Calendar,
     Days,
@@ -23,8 +20,8 @@ from seamcube.numerics.sdc500.arrays import (
     whole,
     zeros,
 )
-from seamcube.numerics.sdc500.filling import fill_gaps
-from seamcube.numerics.sdc500.observations import (
+from seamcube.methods.sdc500.filling import fill_gaps
+from seamcube.methods.sdc500.observations import (
     brdf_factor,
     centre,
     list_samples,
@@ -32,9 +29,12 @@ from seamcube.numerics.sdc500.observations import (
     read_band,
     read_group,
 )
-from seamcube.numerics.sdc500.smoothing import add_observations, smooth
-from seamcube.numerics.sdc500.snow import split_seasons
-from seamcube.numerics.sdc500.status import count_kept, write_status
+from seamcube.methods.sdc500.smoothing import add_observations, smooth
+from seamcube.methods.sdc500.snow import split_seasons
+from seamcube.methods.sdc500.status import count_kept, write_status
+from seamcube.numerics.jit import inline, kernel, step
+from seamcube.numerics.lanes import WIDTH, Lanes, load, store, total, where
+from seamcube.numerics.prefetch import prefetch
 
 
 class Priors(NamedTuple):

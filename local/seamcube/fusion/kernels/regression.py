@@ -7,10 +7,10 @@ slopes and curvatures of its telling bands, which take up a shift or a blur betw
 
 import numpy as np
 
+from seamcube.fusion.kernels.grids import CELL, Doubles, Floats, Indices, Mask, aligned_rows
+from seamcube.fusion.kernels.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
+from seamcube.fusion.kernels.products import add_products
 from seamcube.numerics.elementary import maximum
-from seamcube.numerics.fusion.grids import CELL, Doubles, Floats, Indices, Mask, aligned_rows
-from seamcube.numerics.fusion.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
-from seamcube.numerics.fusion.products import add_products
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, load, splat, sqrt, store, total
 

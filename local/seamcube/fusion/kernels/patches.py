@@ -8,7 +8,7 @@ the images of other days, or -1. `masks` holds ones where `guess` is known, then
 
 import numpy as np
 
-from seamcube.numerics.fusion.grids import CELL, Floats
+from seamcube.fusion.kernels.grids import CELL, Floats
 from seamcube.numerics.jit import step
 from seamcube.numerics.lanes import WIDTH, load, splat, store, total
 

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics import kernel_fit as fit
-from seamcube.numerics.cholesky import empty_system
-from seamcube.numerics.elementary import maximum
-from seamcube.numerics.jit import inline, kernel, step
-from seamcube.numerics.kernel_fit import (
+from seamcube.methods.kernel_models import kernel_fit as fit
+from seamcube.methods.kernel_models.kernel_fit import (
     Conditions,
     Doubles,
     Floats,
@@ -18,6 +15,9 @@ from seamcube.numerics.kernel_fit import (
     Sums,
     finite,
 )
+from seamcube.numerics.cholesky import empty_system
+from seamcube.numerics.elementary import maximum
+from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total, where
 from seamcube.numerics.memory import aligned
 from seamcube.numerics.prefetch import prefetch

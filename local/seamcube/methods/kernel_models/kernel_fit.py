@@ -17,6 +17,7 @@ from seamcube.numerics.cholesky import entry, factorise, set_entry, solve
 from seamcube.numerics.jit import inline
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total, where
 from seamcube.numerics.memory import aligned
+from seamcube.numerics.normalisation import Conditions
 
 TERMS = 5
 _INDEX_TERMS = (2, 4)  # those that plain RTLSR lacks
@@ -26,15 +27,6 @@ Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Five = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
-
-
-class Conditions(NamedTuple):
-    """Of each observation, or of each output day: (time, pixel), NaN where unknown."""
-
-    k_vol: Floats
-    k_geo: Floats
-    greenness: Floats
-    moisture: Floats
 
 
 class Observations(NamedTuple):

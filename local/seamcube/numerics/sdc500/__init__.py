@@ -1,1 +1,0 @@
-"""SDC500's steps, with neighbouring pixels as vector lanes."""
