@@ -15,6 +15,7 @@ from seamcube.numerics.jit import kernel
 from seamcube.numerics.lanes import WIDTH, load, store
 from seamcube.numerics.memory import aligned
 
+LOWEST_SUN = 85.0  # the zenith beyond which atmospheric correction fails, and nothing is used
 _J2000 = 10957.5
 
 Doubles = NDArray[np.float64]

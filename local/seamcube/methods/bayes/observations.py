@@ -11,10 +11,10 @@ from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, store, total, where
 from seamcube.numerics.memory import aligned
 from seamcube.numerics.prefetch import prefetch
+from seamcube.numerics.sun import LOWEST_SUN
 
 UNUSABLE, DOUBTFUL, SNOW, CLOUD_OR_SHADOW, INTERNAL_SNOW = 1, 2, 4, 24, 32  # as in a stack's flags
 
-LOWEST_SUN = 85.0  # the zenith beyond which nothing is used
 SUSPICION_STEP, ODDS_STEP = 1 / 60, 1 / 4096  # the units of what neighbours say
 _AHEAD = 12  # rows to prefetch
 

@@ -14,7 +14,6 @@ from seamcube.methods.bayes.observations import (
     CLOUD_OR_SHADOW,
     DOUBTFUL,
     INTERNAL_SNOW,
-    LOWEST_SUN,
     ODDS_STEP,
     SNOW,
     UNUSABLE,
@@ -25,6 +24,7 @@ from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, lane, load, store, total, where
 from seamcube.numerics.memory import aligned
 from seamcube.numerics.seasons import YEAR_DAYS
+from seamcube.numerics.sun import LOWEST_SUN
 
 SEASONS = 48  # parts of the year in which the climate is counted
 

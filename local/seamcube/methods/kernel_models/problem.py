@@ -15,8 +15,7 @@ from seamcube.model.stack import Flag
 from seamcube.numerics.hants import smooth
 from seamcube.numerics.indices import INDICES
 from seamcube.numerics.normalisation import Conditions
-
-_GRAZING_SUN = 85  # the solar zenith beyond which an observation is not used
+from seamcube.numerics.sun import LOWEST_SUN
 
 
 class Problem(NamedTuple):
@@ -33,7 +32,7 @@ def pose(setup: Setup, strip: Strip) -> Problem:
     geometry = strip.seen_geometry()
     finite = np.isfinite(reflectance.values)
     usable = finite.any(axis=0) & ~flagged(strip, Flag.UNUSABLE)
-    usable &= (geometry.sza <= _GRAZING_SUN) & np.isfinite(geometry.k_vol)
+    usable &= (geometry.sza <= LOWEST_SUN) & np.isfinite(geometry.k_vol)
     removed = snowy = flagged(strip, Flag.SNOW)
     if setup.options.snow == "ndvi":
         removed = _band(strip, "nir") < _band(strip, "red")

@@ -31,9 +31,9 @@ from seamcube.model import qa
 from seamcube.model.stack import ALL_REFLECTANCE, Flag
 from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.seasons import SLOTS, YEAR_DAYS, year_position
+from seamcube.numerics.sun import LOWEST_SUN
 from seamcube.prior.lookup import PriorTable
 
-LOWEST_SUN = 85.0  # solar zenith in degrees; atmospheric correction fails beyond it
 SNOW_FILL_SHARE = 1 / 3  # of `filter_fill_weight`: snow changes faster than any prediction
 
 
