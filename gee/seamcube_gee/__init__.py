@@ -5,24 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from seamcube_gee import preview
-    from seamcube_gee.checking import check
-    from seamcube_gee.connection import connect
-    from seamcube_gee.exporting import Export, export
-    from seamcube_gee.faults import EarthEngineError
-    from seamcube_gee.priors import build_prior
-    from seamcube_gee.pulling import pull
+    from seamcube_gee.checks.checking import check
+    from seamcube_gee.priors.building import build_prior
     from seamcube_gee.route import make_cube
+    from seamcube_gee.service.connection import connect
+    from seamcube_gee.service.faults import EarthEngineError
+    from seamcube_gee.transfer.exporting import Export, export
+    from seamcube_gee.transfer.pulling import pull
 
 # Loaded on first use, so that `seamcube --help` loads no Earth Engine.
 _HOMES = {
-    "EarthEngineError": "faults",
-    "Export": "exporting",
-    "build_prior": "priors",
-    "check": "checking",
-    "connect": "connection",
-    "export": "exporting",
+    "EarthEngineError": "service.faults",
+    "Export": "transfer.exporting",
+    "build_prior": "priors.building",
+    "check": "checks.checking",
+    "connect": "service.connection",
+    "export": "transfer.exporting",
     "make_cube": "route",
-    "pull": "pulling",
+    "pull": "transfer.pulling",
 }
 
 __all__ = [

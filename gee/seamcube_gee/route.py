@@ -17,22 +17,22 @@ from seamcube.batch.resources import memory_bytes, worker_count
 from seamcube.batch.run import run_job
 from seamcube.errors import InputError, InputWarning
 from seamcube.io.dates import widened
+from seamcube.io.regions import Region
 from seamcube.methods import DEFAULT_METHOD, find_method
 from seamcube.methods.reconstruction import reconstruction_job
 from seamcube.options import build_options
 from seamcube.products.table import PRODUCTS
 from seamcube.storage.cubes import check_format, open_cube
 from seamcube.storage.place import Place
-from seamcube_gee.costs import Cost, dry_run_report
-from seamcube_gee.digests import digest
-from seamcube_gee.fetching import DEFAULT_WORKERS
-from seamcube_gee.medians import plan_prior, prior_cells
-from seamcube_gee.orders import NoImagesError, Order, parse_dates, requested_products
-from seamcube_gee.priors import PRIOR_WORKERS, YEARS, build_prior, prior_cost
-from seamcube_gee.pulling import any_order, pull_cost, pull_order
-from seamcube_gee.regions import Region, parse_region
-from seamcube_gee.sources import SERVED, Collections, parse_collections
-from seamcube_gee.store import stored_days
+from seamcube_gee.images.sources import SERVED, Collections, digest, parse_collections
+from seamcube_gee.places.geometry import parse_region
+from seamcube_gee.priors.building import PRIOR_WORKERS, YEARS, build_prior, prior_cost
+from seamcube_gee.priors.medians import plan_prior, prior_cells
+from seamcube_gee.service.costs import Cost, dry_run_report
+from seamcube_gee.transfer.fetching import DEFAULT_WORKERS
+from seamcube_gee.transfer.orders import NoImagesError, Order, parse_dates, requested_products
+from seamcube_gee.transfer.pulling import any_order, pull_cost, pull_order
+from seamcube_gee.transfer.store import stored_days
 
 _COARSE_MARGIN_METRES = 3000  # so that the edge has coarse pixels all round
 _FINE = {30: "landsat", 10: "sentinel2"}

@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from seamcube_gee import archive, assumptions, check, checking
-from seamcube_gee.grids import Grid
-from seamcube_gee.sentinel2 import SCORES_ID
+from seamcube_gee import check
+from seamcube_gee.checks import assumptions, checking
+from seamcube_gee.images import archive
+from seamcube_gee.images.sentinel2 import SCORES_ID
+from seamcube_gee.places.grids import Grid
 from tests.gee import world
 from tests.standin import images, reducers
 from tests.standin.faults import Refusal

@@ -74,7 +74,7 @@ def test_errors_are_a_line_with_status_2(run):
 @pytest.mark.parametrize(("outcome", "status"), [("noted", 0), ("FAILED", 1)])
 def test_check_exits_1_if_a_point_failed(run, monkeypatch, outcome, status):
     findings = pd.DataFrame({"outcome": ["held", outcome]})
-    monkeypatch.setattr("seamcube_gee.checking.check", lambda **options: findings)
+    monkeypatch.setattr("seamcube_gee.checks.checking.check", lambda **options: findings)
     assert run("check")[0] == status
 
 

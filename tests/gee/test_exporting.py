@@ -9,7 +9,8 @@ from google.oauth2.credentials import Credentials
 
 import seamcube
 from seamcube import InputError
-from seamcube_gee import EarthEngineError, Export, downloads, export, exporting, pull
+from seamcube_gee import EarthEngineError, Export, export, pull
+from seamcube_gee.transfer import downloads, exporting
 from tests.gee import world
 from tests.standin.faults import CutOff, Refusal
 

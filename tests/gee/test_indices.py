@@ -3,7 +3,7 @@ import pytest
 
 import seamcube
 from seamcube_gee import pull
-from seamcube_gee.series import INDEX_PRODUCTS
+from seamcube_gee.images.series import INDEX_PRODUCTS
 from tests.gee import world
 from tests.standin.faults import Refusal
 

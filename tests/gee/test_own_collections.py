@@ -12,8 +12,8 @@ import seamcube
 from seamcube import InputError, InputWarning
 from seamcube.model import grid
 from seamcube_gee import build_prior, export, make_cube, preview, pull
-from seamcube_gee.masking import TIME
-from seamcube_gee.sentinel2 import SCORES_ID
+from seamcube_gee.images.masking import TIME
+from seamcube_gee.images.sentinel2 import SCORES_ID
 from tests.gee import world
 
 CELLS, REGION = world.area(4, 5)

@@ -16,7 +16,9 @@ import seamcube
 from seamcube import InputError, InputWarning
 from seamcube.model import grid
 from seamcube.model.stack import REFLECTANCE, band_names
-from seamcube_gee import EarthEngineError, connect, connection, fetching, pull
+from seamcube_gee import EarthEngineError, connect, pull
+from seamcube_gee.service import connection
+from seamcube_gee.transfer import fetching
 from tests.gee import client, world
 from tests.standin.faults import CutOff, Refusal
 

@@ -11,7 +11,7 @@ from seamcube.model import grid
 from seamcube.model.stack import VEILED_BANDS
 from seamcube.products.table import PRODUCTS
 from seamcube_gee import export, make_cube, pull
-from seamcube_gee.grids import Grid
+from seamcube_gee.places.grids import Grid
 from tests.gee import world
 
 

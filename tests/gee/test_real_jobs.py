@@ -16,9 +16,9 @@ from seamcube.batch.report import size_text
 from seamcube.prior.layout import WINDOW_PIXELS
 from seamcube.products.table import PRODUCTS
 from seamcube_gee import EarthEngineError, build_prior, check, export, make_cube, pull
-from seamcube_gee.fetching import Fetcher
-from seamcube_gee.medians import plan_prior
-from seamcube_gee.orders import place_order
+from seamcube_gee.priors.medians import plan_prior
+from seamcube_gee.transfer.fetching import Fetcher
+from seamcube_gee.transfer.orders import place_order
 from tests.gee import world
 from tests.standin import tasks
 from tests.standin.faults import Refusal

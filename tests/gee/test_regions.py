@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from seamcube import InputError
 from seamcube.model.grid import MODIS_PIXEL
 from seamcube.prior.layout import modis_pixels
-from seamcube_gee.grids import modis_lattice
-from seamcube_gee.regions import parse_region
+from seamcube_gee.places.geometry import parse_region
+from seamcube_gee.places.grids import modis_lattice
 
 BOX = (-10.5, 45.0, -10.25, 45.5)
 POLYGON = shapely.box(*BOX)

@@ -11,7 +11,8 @@ import seamcube
 from seamcube import InputError, InputWarning
 from seamcube.model import grid, qa
 from seamcube.prior.build import build_prior as build_locally
-from seamcube_gee import EarthEngineError, build_prior, fetching, make_cube, pull, route
+from seamcube_gee import EarthEngineError, build_prior, make_cube, pull, route
+from seamcube_gee.transfer import fetching
 from tests.gee import world
 from tests.standin.faults import Refusal
 

@@ -12,9 +12,10 @@ import seamcube
 from seamcube.model import grid
 from seamcube.model.stack import Flag
 from seamcube.products.table import PRODUCTS
-from seamcube_gee import archive, export, pull
-from seamcube_gee.grids import Grid, scene_lattice
-from seamcube_gee.sentinel2 import SCORES_ID
+from seamcube_gee import export, pull
+from seamcube_gee.images import archive
+from seamcube_gee.images.sentinel2 import SCORES_ID
+from seamcube_gee.places.grids import Grid, scene_lattice
 from tests.gee import world
 
 FIELD = (10.500, 50.980, 10.502, 50.981)

@@ -14,8 +14,8 @@ import pytest
 import requests
 from affine import Affine
 
-from seamcube_gee.assumptions import pixels
-from seamcube_gee.grids import Grid
+from seamcube_gee.checks.assumptions import pixels
+from seamcube_gee.places.grids import Grid
 from tests.standin.catalogue import stored_band
 from tests.standin.faults import Refusal
 from tests.standin.pixels import Projection

@@ -12,9 +12,9 @@ from seamcube.model.stack import VEILED_BANDS, Flag, band_names
 from seamcube.products.flags import impossible
 from seamcube.products.schema import Layer
 from seamcube.products.table import PRODUCTS
-from seamcube_gee.grids import MODIS_CRS, Grid, modis_lattice
-from seamcube_gee.regions import parse_region
-from seamcube_gee.sentinel2 import SCORES_ID
+from seamcube_gee.images.sentinel2 import SCORES_ID
+from seamcube_gee.places.geometry import parse_region
+from seamcube_gee.places.grids import MODIS_CRS, Grid, modis_lattice
 from tests.standin.catalogue import stored_band
 from tests.standin.pixels import Projection
 

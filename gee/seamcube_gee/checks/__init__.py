@@ -1,0 +1,1 @@
+"""`seamcube gee check`: the live service against the local code and our assumptions."""

@@ -1,0 +1,1 @@
+"""What the server computes: a product's images found, masked, and made into series."""

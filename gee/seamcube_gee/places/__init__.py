@@ -1,0 +1,1 @@
+"""Where values are wanted: regions, points, and pixel grids on a product's own lattice."""

@@ -1,0 +1,1 @@
+"""A region's prior, from medians that the server computes."""
