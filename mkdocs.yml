@@ -3,7 +3,7 @@ site_description: Seamless daily surface reflectance from cloudy satellite obser
 strict: true
 exclude_docs: scripts/
 use_directory_urls: false
-hooks: [docs/scripts/mathml.py]
+hooks: [docs/scripts/hooks.py]
 validation:
   omitted_files: warn
   anchors: warn
@@ -30,7 +30,6 @@ plugins:
 
 markdown_extensions:
   - tables
-  - admonition
   - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
@@ -39,6 +38,11 @@ markdown_extensions:
 
 nav:
   - Getting started: index.md
+  - Worked examples:
+      - A flux site's nineteen years: examples/flux-site.md
+      - A region's NDVI and season dates: examples/seasons.md
+      - Sentinel-2 with no account: examples/sentinel-2.md
+      - Earth Engine from region to cube: examples/earth-engine.md
   - Choosing a method: choosing-a-method.md
   - Methods:
       - bayes: methods/bayes.md
@@ -65,5 +69,6 @@ nav:
       - Validation: validation.md
   - Reference:
       - Performance: performance.md
+      - The real data: data.md
       - API: api.md
       - Architecture: architecture.md

@@ -1,5 +1,6 @@
 """The notebooks that need no account run as they are. tests/gee runs the others."""
 
+import re
 from pathlib import Path
 
 import nbformat
@@ -11,16 +12,24 @@ NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 BLOCK_SOCKETS = (
     "import pytest_socket; pytest_socket.socket_allow_hosts(['127.0.0.1'], allow_unix_socket=True)"
 )
+OFFLINE = ["01-quick-start", "05-rtlsr-mp", "06-batch", "07-fusion"]
+
+
+@pytest.mark.parametrize("name", [*OFFLINE, "09-stac"])
+def test_it_stores_small_pictures_and_nothing_of_the_machine_that_ran_it(name):
+    text = (NOTEBOOKS / f"{name}.ipynb").read_text(encoding="utf-8")
+    assert '"image/png"' in text
+    assert len(text) < 200_000
+    assert not re.search(r"[ '](/\w+){2}|127\.0\.0\.1|Traceback", text)
 
 
 @pytest.mark.filterwarnings("ignore:Jupyter is migrating")
-@pytest.mark.parametrize("name", ["01-quick-start", "05-rtlsr-mp", "06-batch", "07-fusion"])
+@pytest.mark.parametrize("name", OFFLINE)
 def test_it_runs_and_draws(name, tmp_path, monkeypatch):
     for variable in ("IPYTHONDIR", "JUPYTER_CONFIG_DIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(variable, str(tmp_path / "jupyter"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
     notebook.cells.insert(0, new_code_cell(BLOCK_SOCKETS))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

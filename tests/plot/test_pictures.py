@@ -28,6 +28,23 @@ def test_a_series_shows_every_usable_observation_once(pair):
     assert "simulated" in ax.get_title("left")
 
 
+def test_observations_at_nadir_lie_on_the_truth_for_both_sensors():
+    scene = simulate.scene((2, 2), lat=35, sensors=("terra", "aqua"), cloud_cover=0)
+    cube, truth = seamcube.reconstruct(scene.stack), scene.truth.nir[:, 1, 1]
+    [ax] = plot.series(scene.stack, cube, pixel=(1, 1), nadir=True).axes
+    points = {each.get_label(): each.get_data() for each in ax.lines}
+    seen, moved = (
+        np.sqrt(np.mean((values / truth.sel(time=days).values - 1) ** 2))
+        for days, values in (points["as seen"], points["at nadir"])
+    )
+    assert len(points["at nadir"][0]) > 700
+    assert 0.015 < moved < 0.03 < 0.08 < seen  # the simulated noise is 2%
+    with pytest.raises(InputError, match="a cube at nadir"):
+        plot.series(scene.stack.drop_vars(["sza", "vza", "raa"]), cube, nadir=True)
+    with pytest.raises(InputError, match="both a cube and its stack"):
+        plot.series(None, cube, nadir=True)
+
+
 def test_a_site_name_is_not_read_as_a_formula():
     time = xr.date_range("2021-01-01", periods=60)
     stack = xr.Dataset(

@@ -212,6 +212,7 @@ def test_the_notebook(store, url, tmp_path, monkeypatch):
     names = {}
     exec(settings, names)
     names |= {"REGION": BOX, "CATALOG": url, "PRODUCT": "landsat,sentinel2"}
+    names["START"], names["END"] = SPAN
     exec("\n".join(steps), names)
     plt.close("all")
     assert_true(names["cube"], 0.01)

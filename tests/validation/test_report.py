@@ -54,6 +54,20 @@ def test_a_method_that_leaves_much_empty_is_not_recommended():
     ]
 
 
+@pytest.mark.parametrize(
+    ("fair", "said"), [(0.5, "Its error is 40% below that of the fairer"), (0.2, "None of these")]
+)
+def test_the_gain_over_the_fair_baseline_is_stated_and_it_is_never_the_advice(fair, said):
+    ratios = {"linear": 1, "whittaker": fair, "bayes": 0.3}
+    advice, fairer = verdict(scores(*(("days", name, 999, 1, it) for name, it in ratios.items())))
+    assert advice.startswith("Use bayes")
+    assert fairer.startswith(said)
+
+
+def test_a_verdict_without_the_fair_baseline_says_that_angles_were_ignored(table):
+    assert "Add the method whittaker" in verdict(table)[1]
+
+
 def test_a_method_that_skips_a_band_has_no_mean_error():
     table = scores(("days", "cascade", 999, 1, 0.5), ("days", "cascade", 999, 0, 1))
     means = over_bands(table.assign(band=["nir", "ndvi"], rmse=[0.01, None])).iloc[0]

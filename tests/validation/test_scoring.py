@@ -22,8 +22,8 @@ def noise(shape=(40, 24, 24)):
 def test_all_methods_run_by_default_and_beat_the_baseline(scene):
     table = validate(scene.stack)
     assert list(table["scheme"].unique()) == ["days", "gaps", "snow", "discs"]
-    assert list(table["method"].unique()) == ["linear", *METHODS]
-    assert len(table) == 4 * (len(METHODS) + 1) * 7
+    assert list(table["method"].unique()) == ["linear", "whittaker", *METHODS]
+    assert len(table) == 4 * (len(METHODS) + 2) * 7
     nir = table.query("scheme == 'days' and band == 'nir'").set_index("method")
     assert (nir["ratio_to_linear"].drop("linear") < 0.8).all()
     assert 0.8 < nir.loc["bayes", "within_2_sigma"] <= 1
@@ -108,6 +108,7 @@ def test_fusion_leaves_one_image_out(monkeypatch):
     [
         ({"methods": ["hant"]}, "Did you mean 'hants'"),
         ({"methods": "urobot"}, "coarse="),
+        ({"methods": "whittaker", "coarse": noise((10, 4, 4))}, "no baseline for fusion"),
         ({"methods": "cascade"}, "needs sun and view angles"),
         ({"methods": "hants", "prior": "prior.nc"}, "None of these methods makes use of prior"),
         ({"methods": "hants", "frequences": 3}, "Did you mean 'frequencies'"),

@@ -44,6 +44,9 @@ def plot(
     seasons: Annotated[
         bool, typer.Option("--seasons", help="Mark the season dates on a cube's series.")
     ] = False,
+    nadir: Annotated[
+        bool, typer.Option("--nadir", help="Also bring the observations of a series to nadir.")
+    ] = False,
     cycle: Annotated[int | None, typer.Option(help="Which cycle of a file of seasons.")] = None,
     start: common.Start = None,
     end: common.End = None,
@@ -69,9 +72,10 @@ def plot(
         show, unnamed = bands[0], reading | {"bands": None}
         reading = unnamed if saved is not None or _has(inputs, unnamed, show) else reading
     moving, flags = output.suffix.lower() == ".gif", {"--date": date, "--cycle": cycle}
-    of_series = {"--site": site, "--pixel": pixel, "--seasons": seasons}
+    of_series = {"--site": site, "--pixel": pixel, "--seasons": seasons, "--nadir": nadir}
     if saved is not None and "year" in saved.coords:
         unused = {"--date": date, "--pixel": pixel, "--seasons": seasons, "--stack": stack}
+        unused["--nadir"] = nadir
         _refuse("a file of seasons", unused | {"--start": start, "--end": end, "a .gif": moving})
         name = show or ("cycles" if is_raster(saved) else "midgreenup")
         if name in saved and "cycle" not in saved[name].dims and cycle is not None:
@@ -82,7 +86,8 @@ def plot(
         figure = pictures.seasons(chosen, show, 1 if cycle is None else cycle)
     else:
         seen = _observations(inputs, stack, saved, reading)
-        seen, cube = (_between(each, start, end) for each in (seen, saved))
+        # The effect of angles is fitted to the whole record, as the cube's was.
+        seen, cube = seen if nadir else _between(seen, start, end), _between(saved, start, end)
         if moving:
             _refuse("an animation", flags | of_series)
             pictures.animate(seen, cube, output, show, overwrite=overwrite)
@@ -91,7 +96,7 @@ def plot(
             _refuse("a series", flags | {f"--show {show}": show in _SOURCES})
             place: dict[str, Any] = {"site": site, "pixel": _pixel(pixel)}
             dates = _seasons(saved, show, place) if seasons else None
-            figure = pictures.series(seen, cube, show, seasons=dates, **place)
+            figure = pictures.series(seen, cube, show, seasons=dates, nadir=nadir, **place)
         else:
             _refuse("a map of a day", {"--cycle": cycle})
             figure = _map(seen, cube, date, show)

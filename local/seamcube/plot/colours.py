@@ -13,6 +13,7 @@ Limits = tuple[float, float]
 MISSING = (0.85, 0.2, 0.6)
 _COMPOSITES = (("red", "green", "blue"), ("nir", "red", "green"))
 _WHITE = {"nir": 0.6, "swir12": 0.6, "swir16": 0.5, "swir22": 0.4}
+_KNEE = 0.45
 _SIGNED = ("nbr", "ndmi", "ndsi", "ndwi")
 
 
@@ -29,9 +30,18 @@ def picture(image: xr.Dataset, bands: tuple[str, ...], span: Limits | None = Non
     """(y, x, 3) from 0 to 1, with missing pixels in magenta."""
     low, high = np.array([span or limits(image[band]) for band in bands]).T
     values = np.stack([image[band].transpose("y", "x").values for band in bands], -1)
-    scaled = np.clip((values - low) / (high - low), 0, 1)
-    colours = scaled**0.6 if len(bands) == 3 else mpl.colormaps["viridis"](scaled[..., 0])[..., :3]
+    scaled = np.maximum((values - low) / (high - low), 0)
+    if len(bands) == 3:
+        colours = _with_soft_highlights(scaled) ** 0.6
+    else:
+        colours = mpl.colormaps["viridis"](np.minimum(scaled[..., 0], 1))[..., :3]
     return np.where(np.isnan(values).any(-1, keepdims=True), MISSING, colours)
+
+
+def _with_soft_highlights(scaled: np.ndarray) -> np.ndarray:
+    """Bright values near 1 slowly, so that cloud, snow and sand keep their texture."""
+    above = np.maximum(scaled - _KNEE, 0)
+    return np.minimum(scaled, _KNEE) + (1 - _KNEE) * above / (above + 1 - _KNEE)
 
 
 def limits(values: xr.DataArray) -> Limits:

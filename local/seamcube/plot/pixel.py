@@ -15,6 +15,7 @@ from seamcube.model.cube import TIME_BOUNDS, step_days
 from seamcube.model.grid import align
 from seamcube.model.stack import Flag, band_names, day_dates, day_numbers, is_raster, valid_range
 from seamcube.plot.labels import quantity, titled, with_periods
+from seamcube.plot.nadir import at_nadir
 from seamcube.seasons.index import index_inputs, with_index
 
 _MARKERS = {"greenup": "^", "midgreenup": "o", "peak": "*", "midgreendown": "o", "dormancy": "v"}
@@ -30,11 +31,13 @@ def series(
     pixel: tuple[int, int] | None = None,
     ax: Axes | None = None,
     seasons: xr.Dataset | None = None,
+    nadir: bool = False,
 ) -> Figure:
     """A pixel's reconstruction, with its observations, the rejected ones, snow and 2 sigma.
 
     Choose a `site` by name, or a raster's `pixel` by row and column of the cube; by default the
-    first site or the middle pixel. Observations are drawn as they were seen, at their own angles.
+    first site or the middle pixel. Observations are drawn as they were seen, at their own angles;
+    `nadir` also draws them less the effect of those angles, as the default method fits it there.
     `band` is a band or an index. The stack or the cube may be None. `seasons`, from
     `derived.phenology`, adds their dates, and makes their index the default.
     """
@@ -44,12 +47,17 @@ def series(
     band = band or (_usual_band(main) if seasons is None else seasons.attrs["index"])
     here, place = pick(main, site, pixel)
     seen = here if cube is None else None if stack is None else align(stack, here, "The stack")
-    filled, seen = (_one_pixel(each, band) for each in (None if cube is None else here, seen))
+    if nadir and (seen is None or cube is None):
+        raise InputError("nadir=True (--nadir) needs both a cube and its stack (--stack).")
+    moved = at_nadir(seen, here) if nadir and seen is not None else None
+    filled, seen, moved = (
+        _one_pixel(each, band) for each in (None if cube is None else here, seen, moved)
+    )
     ax = ax or plt.subplots(figsize=(10, 3.4), layout="constrained")[1]
     if filled is not None:
         _draw_cube(ax, filled, band)
     if seen is not None:
-        _draw_observations(ax, seen, filled, band)
+        _draw_observations(ax, seen, filled, band, moved)
     if seasons is not None and filled is not None:
         _draw_seasons(ax, align(seasons, here, "The dataset of seasons").compute(), filled[band])
     ax.set_ylabel(quantity(main, band))
@@ -60,7 +68,12 @@ def series(
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=7, frameon=False, fontsize="small"
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.1),
+            ncols=9,
+            frameon=False,
+            fontsize="small",
+            columnspacing=1.2,
         )
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
@@ -117,7 +130,9 @@ def _draw_cube(ax: Axes, cube: xr.Dataset, band: str) -> None:
         ax.vlines(time[change], 0, 1, "#CC79A7", "dashed", label="abrupt change", **full_height)
 
 
-def _draw_observations(ax: Axes, stack: xr.Dataset, cube: xr.Dataset | None, band: str) -> None:
+def _draw_observations(
+    ax: Axes, stack: xr.Dataset, cube: xr.Dataset | None, band: str, moved: xr.Dataset | None
+) -> None:
     days = day_numbers(stack.time) + (stack["day_offset"].values if "day_offset" in stack else 0)
     values, rejected = stack[band].values, np.zeros(days.size, bool)
     flags = stack["flags"].values if "flags" in stack else np.zeros(days.size, np.uint8)
@@ -127,10 +142,14 @@ def _draw_observations(ax: Axes, stack: xr.Dataset, cube: xr.Dataset | None, ban
         usable &= (days >= first[0]) & (days <= last[-1])
         # A period does not say which of its days was rejected.
         rejected = np.isin(days, first[(first == last) & (cube["qa"].values & qa.REJECTED > 0)])
-    snow = flags & Flag.SNOW > 0
+    snow, name = flags & Flag.SNOW > 0, "observed"
+    if moved is not None:
+        points = day_dates(days[usable]), values[usable]
+        ax.plot(*points, ".", color="#BDBDBD", markersize=4, label="as seen", zorder=1)
+        values, name = moved[band].values, "at nadir"
     for label, chosen, marker, colour in (
-        ("observed", ~rejected & ~snow, ".", "#333333"),
-        ("observed, snow", ~rejected & snow, ".", "#56B4E9"),
+        (name, ~rejected & ~snow, ".", "#333333"),
+        (f"{name}, snow", ~rejected & snow, ".", "#56B4E9"),
         ("rejected", rejected, "x", "#D55E00"),
     ):
         if (chosen := chosen & usable).any():

@@ -38,7 +38,7 @@ def seasons(seasons: xr.Dataset, variable: str | None = None, cycle: int = 1) ->
     if values.dtype.kind == "M":
         januaries = values["year"].copy(data=values["year"].values.astype(str).astype("M8[ns]"))
         values = (values - januaries) / np.timedelta64(1, "D") + 1
-        label += " (day, from 1 January of the year named)"
+        label += "\n(day, from 1 January of the year named)"
     if is_raster(shown):
         return _maps(shown, values, label, variable in _COUNTS)
     return _lines(shown, values, label)
@@ -48,7 +48,7 @@ def _maps(seasons: xr.Dataset, values: xr.DataArray, label: str, counted: bool) 
     years, known = values["year"].values, values.values[np.isfinite(values.values)]
     rows, columns = -(-years.size // _COLUMNS), min(years.size, _COLUMNS)
     height = 3 * np.clip(values.sizes["y"] / values.sizes["x"], 0.4, 1.5) + 0.3
-    size = 3 * columns + 1.5, max(height * rows, 4)
+    size = 3 * columns + 1.5, max(height * rows, 3.2)
     figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     colours, ticks = mpl.colormaps["viridis"], None
     low, high = np.percentile(known, [1, 99]) if known.size else (0, 1)

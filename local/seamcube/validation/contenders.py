@@ -12,6 +12,7 @@ from seamcube.fusion.options import Options, UrobotOptions
 from seamcube.methods import METHODS, find_method
 from seamcube.methods.reconstruction import reconstruction_job
 from seamcube.validation.baseline import BASELINE
+from seamcube.validation.smoothing import FAIR_BASELINE
 
 Contenders = dict[str, dict[str, Any]]  # keyword arguments by method
 
@@ -24,7 +25,7 @@ def contenders(
     chosen = {name: {key: given[key] for key in given if key in _takes(name)} for name in names}
     skipped = {}
     for name in names if methods is None and not fusing else ():
-        if reason := _unsuited(stack, name):
+        if name in METHODS and (reason := _unsuited(stack, name)):
             skipped[name] = reason
             del chosen[name]
     _refuse_unused(given, chosen)
@@ -33,16 +34,20 @@ def contenders(
 
 def _names(methods: str | Sequence[str] | None, fusing: bool) -> list[str]:
     if methods is None:
-        return list(FUSION_METHODS if fusing else METHODS)
+        return list(FUSION_METHODS if fusing else (FAIR_BASELINE, *METHODS))
     names = [methods] if isinstance(methods, str) else list(methods)
     for name in names:
-        require_choice("method", name, [*METHODS, *FUSION_METHODS, BASELINE])
+        require_choice("method", name, [*METHODS, *FUSION_METHODS, BASELINE, FAIR_BASELINE])
+        if name == FAIR_BASELINE and fusing:
+            raise InputError(f"{name} is no baseline for fusion. Leave it out, or coarse=.")
         if name in FUSION_METHODS and not fusing:
             raise InputError(f"{name} fuses two series. Give the coarse one as coarse= (--coarse).")
     return [name for name in dict.fromkeys(names) if name != BASELINE]
 
 
 def _takes(name: str) -> set[str]:
+    if name == FAIR_BASELINE:
+        return set()
     if name in FUSION_METHODS:  # withheld pixels must lie on the output's grid
         kind = UrobotOptions if name == "urobot" else Options
         return {field.name for field in fields(kind)} - {"tile"}

@@ -13,6 +13,7 @@ from seamcube.validation import withholding
 from seamcube.validation.baseline import BASELINE, linear
 from seamcube.validation.contenders import Contenders
 from seamcube.validation.measures import Sample
+from seamcube.validation.smoothing import FAIR_BASELINE, whittaker
 from seamcube.validation.withholding import Mask, Trial
 
 _HIGHEST_ZENITH = 75  # under a lower sun, observations are too poor to judge by
@@ -38,6 +39,9 @@ def results(
         baseline = linear(shown)
         yield from compared(piece, trial, BASELINE, baseline, baseline)
         for name, options in chosen.items():
+            if name == FAIR_BASELINE:
+                yield from compared(piece, trial, name, whittaker(shown), baseline)
+                continue
             arguments: dict[str, Any] = {"geometry": "observed", "dates": dates, **options}
             cube = reconstruct(shown, name, workers=workers, **arguments).compute()
             yield from compared(piece, trial, name, on_rows(cube, piece), baseline)

@@ -12,7 +12,7 @@ import xarray as xr
 from seamcube.errors import InputError, require_choice
 from seamcube.io.opening import open_stack
 from seamcube.model.cube import day_text
-from seamcube.model.stack import band_names, day_numbers, is_raster
+from seamcube.model.stack import band_names, day_numbers, has_angles, is_raster
 from seamcube.progress import progress
 from seamcube.validation import filling, fusing, sampling
 from seamcube.validation.baseline import BASELINE
@@ -46,8 +46,8 @@ def validate(
     stack
         A stack, or anything that `open_stack` opens with no option. With `coarse`, the fine one.
     methods
-        By default all that suit the stack, or with `coarse` both fusion methods. Linear
-        interpolation always runs beside them.
+        By default all that suit the stack and "whittaker", the baseline that allows for angles
+        and noise; or with `coarse` both fusion methods. Linear interpolation always runs.
     coarse
         The coarse series, to validate fusion by leaving out one image at a time.
     schemes
@@ -94,6 +94,7 @@ def validate(
     _require_results(results, () if schemes is None else wanted)
     table = _table(_pooled(results) if coarse is None else results)
     run = {"pixels_scored": sampled, "seed": int(seed), "inputs": list(inputs), "skipped": skipped}
+    run["angles"] = coarse is None and has_angles(stack) and stack.attrs.get("geometry") != "nadir"
     table.attrs = _description(stack) | run | {"options": {k: repr(v) for k, v in options.items()}}
     return _ordered(table, [list(SCHEMES), [BASELINE, *chosen], list(band_names(stack))])
 

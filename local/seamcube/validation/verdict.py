@@ -5,6 +5,7 @@ import pandas as pd
 
 from seamcube.validation.baseline import BASELINE
 from seamcube.validation.measures import MEASURES
+from seamcube.validation.smoothing import FAIR_BASELINE
 
 _TIE = 0.02  # in the ratio to linear
 _FILLING_SLACK = 0.05  # below the fullest method, for one that is recommended
@@ -45,7 +46,7 @@ def ranking(table: pd.DataFrame) -> pd.DataFrame:
 
 def best_method(table: pd.DataFrame) -> str | None:
     """The most accurate of those that fill nearly as much as any; None if nothing tells."""
-    ranked = ranking(table).dropna()
+    ranked = ranking(table).dropna().drop(FAIR_BASELINE, errors="ignore")
     full = ranked[ranked["filled"] >= ranked["filled"].max() - _FILLING_SLACK]
     return str(full.index[0]) if len(full) and len(ranked) > 1 else None
 
@@ -62,7 +63,20 @@ def verdict(table: pd.DataFrame) -> list[str]:
     )
     if ratio >= 1:
         advice = "No method that fills these data beats linear interpolation on them."
-    return [advice, *_rivals(ranked.drop(BASELINE), best, ratio), *_caveats(table)]
+    rivals = _rivals(ranked.drop([BASELINE, FAIR_BASELINE], errors="ignore"), best, ratio)
+    return [advice, *_beside_fair_baseline(table, ratio), *rivals, *_caveats(table)]
+
+
+def _beside_fair_baseline(table: pd.DataFrame, ratio: float) -> list[str]:
+    fair = ranking(table)["ratio_to_linear"].get(FAIR_BASELINE, np.nan)
+    what = f"the fairer baseline {FAIR_BASELINE}, a smoother that allows for any angles"
+    if ratio < fair and ratio < 1:
+        return [f"Its error is {1 - ratio / fair:.0%} below that of {what}."]
+    if fair <= ratio:
+        return [f"None of these methods beats {what}."]
+    if np.isnan(fair) and table.attrs.get("angles"):
+        return [f"Linear interpolation ignores angles. Add the method {FAIR_BASELINE} to be fair."]
+    return []
 
 
 def _rivals(ranked: pd.DataFrame, best: str, ratio: float) -> list[str]:
