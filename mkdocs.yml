@@ -56,7 +56,7 @@ nav:
       - Inputs: inputs.md
       - Products, tables and drivers: products.md
       - Sentinel-2: sentinel-2.md
-      - A region with no account: stac.md
+      - STAC catalogues: stac.md
       - Ordering MODIS and VIIRS: ordering.md
       - Earth Engine: earth-engine.md
       - Priors: priors.md

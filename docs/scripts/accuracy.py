@@ -29,6 +29,7 @@ NAMES = {
     "whittaker": "baseline: a fixed BRDF and a Whittaker smoother",
     "linear": "baseline: straight lines",
 }
+IN_README = ("bayes", "sdc500", "hants", "whittaker")
 SEEDS = 3
 
 
@@ -49,8 +50,8 @@ def summary(table):
     gain, covered = 1 - ours["rmse"] / fair["rmse"], ours["within_2_sigma"]
     return (
         f"The default's error is {gain['days']:.0%} below the smoother's on single days, and "
-        f"{gain['gaps']:.0%} in long gaps.\nIts 2 sigma cover {100 * covered.min():.0f} to "
-        f"{covered.max():.0%} of the withheld values."
+        f"{gain['gaps']:.0%} in long gaps.\nIts 2 sigma cover {covered['days']:.0%} and "
+        f"{covered['gaps']:.0%} of those withheld values."
     )
 
 
@@ -68,7 +69,7 @@ def main(folder=None):
         [*header, "the same at the other 46 sites"],
         [[*row, ", ".join(errors(fitted, method))] for method, row in rows.items()],
     )
-    short = markdown(header, [rows[each] for each in ("bayes", "sdc500", "whittaker")])
+    short = markdown(header, [rows[each] for each in methods if each in IN_README])
     write_between("docs/choosing-a-method.md", "accuracy", f"{whole}\n\n{summary(others)}")
     write_between("README.md", "accuracy", f"{short}\n\n{summary(others)}")
     print(whole, summary(others), sep="\n\n")

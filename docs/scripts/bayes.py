@@ -28,7 +28,6 @@ OPEN_TOWERS = [
 RULES = "ground.rules."
 TERMS = bayes.MODEL.ground.terms
 ABLATIONS = {
-    "nothing": {},
     "the pixel's own BRDF": {"ground.terms": {"one": TERMS["one"]}},
     "the seasonal parts of the BRDF": {
         "ground.terms": {name: each[: None if name == "one" else 1] for name, each in TERMS.items()}
@@ -74,7 +73,7 @@ def changed(part, path, value):
 
 
 def other_sites(start="2010-01-01", end="2012-12-31"):
-    """Half of the sites, by default in the years that no constant was fitted on."""
+    """The 45 sites of the table of accuracy, by default in its years."""
     return seamcube.open_stack(SITES, start=start, end=end).isel(site=slice(1, None, 2)).load()
 
 
@@ -95,12 +94,13 @@ def score_row(name, table):
 
 def ablation():
     stack = other_sites()
+    whole = scores(stack)["rmse"]
     for name, changes in ABLATIONS.items():
         model = bayes.MODEL
         for path, value in changes.items():
             model = changed(model, path, value)
         with patch.object(bayes, "MODEL", model):
-            score_row(name, scores(stack))
+            row(name, *(f"{each:.0%}" for each in scores(stack)["rmse"] / whole - 1))
 
 
 def lengths():

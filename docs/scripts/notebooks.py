@@ -43,7 +43,8 @@ def results(outputs, count):
     """Without progress and notices, which name this machine's folders."""
     for output in outputs:
         data = output.get("data", {})
-        if output.get("name") == "stderr" or any("widget" in kind for kind in data):
+        cleared = not data.get("text/plain", "stream").strip()
+        if cleared or output.get("name") == "stderr" or any("widget" in kind for kind in data):
             continue
         if data.get("text/plain", "").startswith("<xarray"):
             data.pop("text/html", None)
