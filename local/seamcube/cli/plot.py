@@ -87,7 +87,8 @@ def plot(
     else:
         seen = _observations(inputs, stack, saved, reading)
         # The effect of angles is fitted to the whole record, as the cube's was.
-        seen, cube = seen if nadir else _between(seen, start, end), _between(saved, start, end)
+        seen = _between(seen, None, None) if nadir else _between(seen, start, end)
+        cube = _between(saved, start, end)
         if moving:
             _refuse("an animation", flags | of_series)
             pictures.animate(seen, cube, output, show, overwrite=overwrite)

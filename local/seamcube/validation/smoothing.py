@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import solveh_banded
 
-from seamcube.model.stack import ANGLES, band_names, has_angles
+from seamcube.model.stack import band_names, has_angles
 from seamcube.numerics.brdf import fixed_shapes, kernels
 from seamcube.validation.withholding import clear, true_days
 
@@ -34,7 +34,7 @@ def whittaker(stack: xr.Dataset, target: Kernels | None = None) -> dict[str, np.
 def _kernels(stack: xr.Dataset) -> Kernels | None:
     if not has_angles(stack) or stack.attrs.get("geometry") == "nadir":
         return None
-    return kernels(*(stack[angle].values for angle in ANGLES))
+    return kernels(stack["sza"].values, stack["vza"].values, stack["raa"].values)
 
 
 def _factor(band: str, at: Kernels | None) -> np.ndarray | float:
