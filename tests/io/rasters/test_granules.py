@@ -1,3 +1,4 @@
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -166,3 +167,11 @@ def test_a_wrong_grid_is_refused(tmp_path, old, new, cause):
     structure = struct_metadata(mod09ga_grids(), tile_corners()).replace(old, new)
     with pytest.raises(InputError, match=f"{NAME}.*{cause}"):
         open_stack(write_hdf4(tmp_path / NAME, mod09ga_grids(), structure))
+
+
+@pytest.mark.parametrize("given", [NAME, ""], ids=["file", "folder"])
+def test_without_pyhdf_the_way_to_get_it_is_named(tmp_path, monkeypatch, given):
+    write_hdf4(tmp_path / NAME, mod09ga_grids())
+    monkeypatch.setitem(sys.modules, "pyhdf.SD", None)
+    with pytest.raises(InputError, match=f"{NAME} is an HDF4 file.*conda-forge pyhdf"):
+        open_stack(tmp_path / given)

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from seamcube.errors import InputError
 from seamcube.io.find.rasters.grids import Window
 from seamcube.io.find.rasters.images import naming_damage
 
@@ -114,7 +115,14 @@ def open_container(path: Path) -> Iterator[Hdf4 | Hdf5]:
 
 @contextmanager
 def _open_hdf4(path: Path) -> Iterator[Hdf4]:
-    from pyhdf.SD import SD, HDF4Error
+    try:
+        from pyhdf.SD import SD, HDF4Error
+    except ImportError as error:
+        raise InputError(
+            f"{path} is an HDF4 file, and its reader pyhdf cannot be loaded ({error}). pyhdf has "
+            "no wheel for some platforms, such as Linux on ARM. Run `conda install -c conda-forge "
+            "pyhdf`, or install HDF4's headers (libhdf4-dev on Debian) and run `pip install pyhdf`."
+        ) from None
 
     with _HDF4_LOCK, naming_damage(path, HDF4Error, struct.error):
         _require_whole_hdf4(path)
