@@ -10,6 +10,8 @@ from typing import TypeVar
 from numba import njit
 from numba.extending import register_jitable
 
+from seamcube.numerics.compiler import STEP_OPTIONS
+
 Function = TypeVar("Function", bound=Callable)
 
 # numba's C wrapper is never called here, and would have every step optimised a second time.
@@ -48,14 +50,14 @@ def step(function: Function) -> Function:
     allocate nor return an array.
     """
     # Unless told, it would take `forceinline` from its caller, and be compiled again for that.
-    return register_jitable(_nrt=False, forceinline=False, **_OPTIONS)(function)
+    return register_jitable(_nrt=False, forceinline=False, **_OPTIONS, **STEP_OPTIONS)(function)
 
 
 def allocating(function: Function) -> Function:
     """A `step` that may allocate. As a `kernel` it would be compiled for each constant given."""
-    return register_jitable(forceinline=False, **_OPTIONS)(function)
+    return register_jitable(forceinline=False, **_OPTIONS, **STEP_OPTIONS)(function)
 
 
 def inline(function: Function) -> Function:
     """A small `step` that is always merged into its caller."""
-    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS, **STEP_OPTIONS)(function)
