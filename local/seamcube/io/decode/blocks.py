@@ -12,15 +12,15 @@ from seamcube.io.identify.reading import Scaling
 from seamcube.io.identify.samples import restored
 from seamcube.model.stack import Flag
 from seamcube.products.flags import flag_table, flags_at_fill, is_faulty
-from seamcube.products.schema import Fault, Product
+from seamcube.products.schema import Fault, Layer, Product
 
 _SLICE = 1 << 16
 _LONGEST_COMPOSITE = 32  # days
 
 
 def scaled(stored: NDArray, scaling: Scaling) -> NDArray[np.float32]:
-    if _is_short(stored) and stored.size > _SLICE:
-        return _look_up(_value_table(scaling, stored.dtype.str), stored)
+    if (short := _shortened(stored)) is not None:
+        return _look_up(_value_table(scaling, short.dtype.str, stored.dtype.str), short)
     return _by_slices(lambda part: _physical(part, scaling), np.float32, stored)
 
 
@@ -28,8 +28,15 @@ def flags_of(
     stored: NDArray, product: Product, layer: str, fills: tuple[float, ...], missing: float | None
 ) -> NDArray[np.uint8]:
     """The flags of one QA layer. `missing` is the word that NaN stands for, if any."""
-    if _is_short(stored) and stored.size > _SLICE:
-        return _look_up(_flag_table(product, layer, fills, stored.dtype.str), stored)
+    if (short := _shortened(stored)) is not None:
+        table = _flag_table(product, layer, fills, short.dtype.str, stored.dtype.str)
+        return _look_up(table, short)
+    if _are_long_words(stored, product.layer(layer)):
+        found = _look_up(flag_table(product, layer), stored.astype(np.uint16))
+        absent = is_fill(stored, (*fills, -9999))
+        absent |= is_fill(stored.view(product.layer(layer).dtype), product.layer(layer).fill)
+        np.copyto(found, flags_at_fill(product, layer), where=absent)
+        return found
     return _by_slices(lambda part: _flags(part, product, layer, fills, missing), np.uint8, stored)
 
 
@@ -78,12 +85,11 @@ def blanked(values: NDArray, gaps: NDArray[np.bool_]) -> NDArray:
 def without_faults(values: NDArray, words: NDArray, product: Product, fault: Fault) -> NDArray:
     """A band without the values that its own QA code condemns."""
     layer, bits = product.layer(fault.layer), fault.bits
-    plain = words.dtype.kind in "iu" and words.itemsize == np.dtype(layer.dtype).itemsize == 4
-    if plain and words.size > _SLICE and values.dtype == np.float32 and len(layer.fill) == 1:
+    if _are_long_words(words, layer) and layer.fill and values.dtype == np.float32:
         from seamcube.io.decode.passes import without_codes
 
         codes = np.isin(range(2**bits.width), bits.values)
-        return without_codes(values, words.view(np.uint32), bits.bit, codes, int(layer.fill[0]))
+        return without_codes(values, words.view(np.uint32), bits.bit, codes, layer.fill)
     return blanked(values, _by_slices(lambda part: is_faulty(part, product, fault), bool, words))
 
 
@@ -139,8 +145,22 @@ def _flags(
     return flags
 
 
-def _is_short(stored: NDArray) -> bool:
-    return stored.dtype.kind in "iu" and stored.dtype.itemsize <= 2
+def _shortened(stored: NDArray) -> NDArray | None:
+    """A large block of integers in 16 bits or fewer, if they fit: a table can then decode them."""
+    if stored.dtype.kind not in "iu" or stored.size <= _SLICE:
+        return None
+    if stored.itemsize <= 2:
+        return stored
+    low, high = stored.min(), stored.max()
+    if low >= 0 and 2**15 <= high < 2**16:
+        return stored.astype(np.uint16)
+    return stored.astype(np.int16) if low >= -(2**15) and high < 2**15 else None
+
+
+def _are_long_words(stored: NDArray, layer: Layer) -> bool:
+    """Whether this is a large block of a layer's 32-bit words, as they are stored."""
+    plain = stored.dtype.kind in "iu" and stored.dtype.isnative and stored.size > _SLICE
+    return plain and stored.itemsize == np.dtype(layer.dtype).itemsize == 4
 
 
 def _every_value(dtype: str) -> NDArray:
@@ -149,13 +169,15 @@ def _every_value(dtype: str) -> NDArray:
 
 
 @lru_cache(64)
-def _value_table(scaling: Scaling, dtype: str) -> NDArray[np.float32]:
-    return _physical(_every_value(dtype), scaling)
+def _value_table(scaling: Scaling, short: str, stored: str) -> NDArray[np.float32]:
+    return _physical(_every_value(short).astype(stored), scaling)
 
 
 @lru_cache(64)
-def _flag_table(product: Product, layer: str, fills: tuple[float, ...], dtype: str) -> NDArray:
-    return _flags(_every_value(dtype), product, layer, fills, None)
+def _flag_table(
+    product: Product, layer: str, fills: tuple[float, ...], short: str, stored: str
+) -> NDArray:
+    return _flags(_every_value(short).astype(stored), product, layer, fills, None)
 
 
 def _look_up(table: NDArray, stored: NDArray) -> NDArray:

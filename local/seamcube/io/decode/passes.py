@@ -14,15 +14,17 @@ def looked_up(table: NDArray, stored: NDArray, into: NDArray | None = None) -> N
 
 
 def without_codes(
-    values: NDArray[np.float32], words: NDArray[np.uint32], bit: int, codes: NDArray, fill: int
+    values: NDArray[np.float32],
+    words: NDArray[np.uint32],
+    bit: int,
+    codes: NDArray,
+    fills: tuple[float, ...],
 ) -> NDArray[np.float32]:
-    """NaN where the field from `bit` on has a value at which `codes` is true, in all but `fill`."""
-    into, chosen = (
-        np.empty(values.shape, np.float32),
-        sum(1 << int(it) for it in np.flatnonzero(codes)),
-    )
-    field = tuple(map(np.uint32, (bit, codes.size - 1, chosen, fill)))
-    _blank(_flat(values), _flat(words), field, into.reshape(-1))
+    """NaN where the field from `bit` on has a value at which `codes` is true, but for `fills`."""
+    into = np.empty(values.shape, np.float32)
+    chosen = sum(1 << int(it) for it in np.flatnonzero(codes))
+    field = tuple(map(np.uint32, (bit, codes.size - 1, chosen)))
+    _blank(_flat(values), _flat(words), field, tuple(map(np.uint32, fills)), into.reshape(-1))
     return into
 
 
@@ -39,9 +41,11 @@ def _look_up(table: NDArray, indices: NDArray, into: NDArray) -> None:
 
 
 @kernel
-def _blank(values: NDArray, words: NDArray, field: tuple, into: NDArray) -> None:
-    bit, mask, chosen, fill = field
+def _blank(values: NDArray, words: NDArray, field: tuple, fills: tuple, into: NDArray) -> None:
+    bit, mask, chosen = field
     for at in range(values.size):
         code = np.uint32(words[at] >> bit) & mask
-        faulty = (np.uint32(chosen >> code) & np.uint32(1) != 0) & (words[at] != fill)
+        faulty = np.uint32(chosen >> code) & np.uint32(1) != 0
+        for fill in fills:
+            faulty &= words[at] != fill
         into[at] = np.float32(np.nan) if faulty else values[at]

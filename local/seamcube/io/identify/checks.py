@@ -79,8 +79,12 @@ def warn_of_zeros(decoded: NDArray, layer: LayerReading) -> NDArray:
     """One band cannot prove that its zeros are gaps, but real ones have neighbours in value."""
     zero = np.float32(layer.scaling.offset)
     if layer.name in _NEAR_ZERO and (count := np.count_nonzero(decoded == zero)) >= 3:
-        near = np.count_nonzero(np.abs(decoded - zero) <= _NEAR_ZERO[layer.name]) - count
-        if count > 20 * near and count < np.count_nonzero(np.isfinite(decoded)):
+        near = -count
+        for image in np.array_split(decoded, min(len(decoded), 8)):
+            near += np.count_nonzero(np.abs(image - zero) <= _NEAR_ZERO[layer.name])
+            if count <= 20 * near:
+                return decoded
+        if count < np.count_nonzero(np.isfinite(decoded)):
             warn(
                 f"{layer.source} is exactly 0 in many places, and hardly ever near it. If those "
                 "are gaps, say so with `nodata=0` (--nodata 0).",
