@@ -6,10 +6,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 Advance = Callable[[float], None]
+
+command_began: ContextVar[float] = ContextVar("command_began")  # by `time.perf_counter`
 
 _QUIET_SECONDS = 1.0
 _one_bar = threading.Lock()

@@ -14,6 +14,7 @@ from affine import Affine
 
 import seamcube
 from seamcube import InputError, InputWarning, simulate
+from seamcube.batch.lazy import lazy_cube
 from seamcube.batch.run import run_job
 from seamcube.batch.work import Crew
 from seamcube.fusion.chain import fusion_job
@@ -55,7 +56,8 @@ def at_version(version, job):
         return at_version(version, job.for_dates(dates=dates))
 
     def compute(tile):
-        return (each | {"red": each["red"] / version} for each in job.compute(tile))
+        made = job.compute(tile)
+        return made | {"red": made["red"] / version}
 
     frame = job.frame.assign_attrs(method_version=version)
     return replace(job, frame=frame, compute=compute, for_dates=for_dates)
@@ -463,3 +465,9 @@ def test_a_scheduler_with_no_workers_says_so(output, monkeypatch):
         pytest.raises(InputWarning, match=r"has no workers.*dask worker tcp://127.0.0.1"),
     ):
         run(toy_job(STACK), output, scheduler=cluster.scheduler_address)
+
+
+def test_dask_says_when_margins_multiply_the_work():
+    cube = lazy_cube(toy_job(toy_stack(days=200, shape=(96, 96)).chunk(), margin=8), "1MB")
+    with pytest.warns(InputWarning, match=r"takes \d+ times the work.*seamcube.save"):
+        cube.red[0, 0, 0].compute()

@@ -54,7 +54,7 @@ def _compute(margin, hook, tile):
     stack = tile.inputs["stack"]
     red = box_mean(stack.red.values, margin)[np.isin(stack.time, tile.frame.time)]
     words = np.where(np.isnan(red), qa.word(qa.Source.NO_DATA), 0).astype(np.uint16)
-    yield {"red": red, "qa": words}
+    return {"red": red, "qa": words}
 
 
 def staged_job(stack, hook=None, cut_last=False):

@@ -17,8 +17,8 @@ from tests.benchmarks.grid_stack import raw_grid
 from tests.benchmarks.harness import site_stack, whitsmooth_time
 
 HEADER = (
-    "| input | pixel-years | CPU seconds | speed ratio | peak memory (GB) | seconds (forecast) "
-    "| kB a pixel-year |\n" + "|---" * 7 + "|"
+    "| input | pixel-years | CPU seconds (the system's) | speed ratio | peak memory (GB) "
+    "| seconds (forecast) | kB a pixel-year |\n" + "|---" * 7 + "|"
 )
 CASES = {
     "512 x 512 for a year": ((512, 512), 1),
@@ -30,6 +30,7 @@ CASES = {
 
 class Run(NamedTuple):
     cpu: float
+    system: float
     wall: float
     peak: float
     forecast: str
@@ -42,7 +43,7 @@ def table():
     def add(name, pixel_years, run, series=1):
         cells = (
             f"{pixel_years:,}",
-            f"{run.cpu:.1f}",
+            f"{run.cpu:.0f} ({run.system:.0f})",
             f"{peer * pixel_years * series / run.cpu:.2f}",
             f"{run.peak / 1e9:.2f}",
             f"{run.wall:.1f} ({run.forecast})",
@@ -95,6 +96,7 @@ def command(inputs, cores=2):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""},  # an installed package has its bytecode
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     ) as process:
         said = process.stderr.read()
@@ -104,7 +106,9 @@ def command(inputs, cores=2):
     size = sum(each.stat().st_size for each in output.rglob("*") if each.is_file())
     shutil.rmtree(output)
     cpu = used.ru_utime + used.ru_stime
-    return Run(cpu, wall, 1024 * used.ru_maxrss, forecast[1] if forecast else "none", size)
+    return Run(
+        cpu, used.ru_stime, wall, 1024 * used.ru_maxrss, forecast[1] if forecast else "none", size
+    )
 
 
 if __name__ == "__main__":

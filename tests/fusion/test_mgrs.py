@@ -65,10 +65,10 @@ def test_southern_landsat_pixels_land_on_the_tile_unchanged():
     job = fusion_job(fine, coarse, dates=dates(0), tile="35KLV")
     assert job.frame.x.equals(grid.x)
     assert job.frame.attrs["tile"] == "35KLV"
-    [near] = job.compute(tiles.tile_of(job, (slice(0, 32),) * 2))
+    near = job.compute(tiles.tile_of(job, (slice(0, 32),) * 2))
     np.testing.assert_array_equal(near["nir"][:, 50:70, 40:64], layers["nir"])
     assert np.isfinite(near["nir"]).sum() == 20 * 24
-    [far] = job.compute(tiles.tile_of(job, (slice(3650, 3661),) * 2))
+    far = job.compute(tiles.tile_of(job, (slice(3650, 3661),) * 2))
     assert (far["qa"] == qa.word(qa.Source.NO_DATA)).all()
     with pytest.raises(InputError, match="Tile 35KLU does not overlap"):
         fusion_job(fine, coarse, tile="35KLU")

@@ -174,3 +174,18 @@ def test_a_lazy_stack_gets_coarse_drivers_in_small_chunks_and_with_the_same_valu
     seen = np.isfinite(moisture[:100, 0, 0])
     found = lazy["soil_moisture"][:100, 0, 200].values
     np.testing.assert_array_equal(found[seen], moisture[:100, 0, 0][seen])
+
+
+def test_a_run_smooths_a_composite_first_and_gives_the_same_cube(tmp_path, monkeypatch):
+    monkeypatch.setattr("seamcube.methods.drivers.daily._TILE_MEMORY", "1MB")
+    monkeypatch.setattr("seamcube.batch.lazy._TileTask.__call__", None)  # dask computes no tile
+    stack = simulate.scene((48, 80)).stack[["red", "nir", "sza", "vza", "raa", "flags"]]
+    stack = stack.isel(time=slice(0, 100))
+    noise = np.random.default_rng(0).random((13, 48, 80), np.float32)
+    lai = stack.red.isel(time=slice(None, None, 8)).copy(data=2 + noise).drop_attrs(deep=False)
+    drivers, options = lai.to_dataset(name="lai"), {"method": "rtlsr_mp", "index": "lai"}
+    cube = seamcube.reconstruct(stack.chunk(), drivers=drivers.chunk(time=1), **options)
+    seamcube.save(cube, tmp_path / "cube.zarr", memory="6MB", workers=1, packed=False)
+    whole = seamcube.reconstruct(stack, drivers=drivers, **options)
+    assert_array_equal(seamcube.open_cube(tmp_path / "cube.zarr").nir, whole.nir)
+    assert whole.nir.notnull().mean() > 0.9

@@ -31,5 +31,5 @@ def _cube(job: Job, workers: int) -> xr.Dataset:
     with progress(str(job.frame.attrs["method"])) as advance:
         inputs = {name: each.compute() for name, each in job.all_inputs.items()}
         origin = (0,) * len(job.shape)
-        [arrays] = job.compute(Tile(job.frame, inputs, origin, workers, advance))
+        arrays = job.compute(Tile(job.frame, inputs, origin, workers, advance))
     return job.label(arrays)

@@ -4,7 +4,7 @@
 lazily on dask, or tile by tile into a store.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -56,9 +56,9 @@ class Job:
     frame: xr.Dataset  # the cube's coordinates and attributes
     outputs: Mapping[str, Output]
     inputs: Mapping[str, xr.Dataset]  # on the cube's own pixels; lazy or in memory
-    # Yields once: the outputs for the whole tile, margin included. It goes to other processes,
-    # so it must pickle and hold no inputs.
-    compute: Callable[[Tile], Iterable[Arrays]]
+    # The outputs for the whole tile, margin included. It goes to other processes, so it must
+    # pickle and hold no inputs.
+    compute: Callable[[Tile], Arrays]
     # Rasters on grids of their own. A tile gets the part that covers it, and some cells more.
     coarse_inputs: Mapping[str, xr.Dataset] = field(default_factory=dict)
     coarse_margin: int = 2

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from seamcube.model.qa import source_shares
+from seamcube.progress import command_began
 from seamcube.storage.place import Place
 
 _BYTES_A_CORE_SECOND = 200e6  # only to tell whether a run is long enough to speak of
@@ -75,9 +76,10 @@ class Forecast:
         more = sum(
             left * rates.get(at, unit * self.shares[at]) for at, left in enumerate(self.left)
         )
-        whole = time.perf_counter() - self._begun + more / self.at_once
-        text = f"Time: roughly {duration_text(whole)} on {_counted(self.cores, 'core')}."
-        return text if whole >= _LONG_SECONDS else None
+        end = time.perf_counter() + more / self.at_once
+        whole = duration_text(end - command_began.get(self._begun))
+        text = f"Time: roughly {whole} on {_counted(self.cores, 'core')}."
+        return text if end - self._begun >= _LONG_SECONDS else None
 
     def _rate(self, stage: int) -> float:
         """Seconds for the whole stage. The first tasks also map their memory."""

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube._version import __version__
-from seamcube.batch import extend, identity, notes, report, resume, tiles
+from seamcube.batch import extend, identity, lazy, notes, report, resume, tiles
 from seamcube.batch.job import Job
 from seamcube.batch.resources import memory_bytes, within_reach, worker_count
 from seamcube.batch.state import Mark, Record, Workspace, clear_runs, record_place
@@ -22,6 +22,7 @@ from seamcube.errors import InputError
 from seamcube.model.cube import UNFINISHED
 from seamcube.model.grid import crs_of
 from seamcube.model.qa import Source
+from seamcube.model.stack import day_dates
 from seamcube.progress import announce_compilation
 from seamcube.storage import cubes, zarr_store
 from seamcube.storage.contents import RUN_RECORD, Contents, DamageError
@@ -230,7 +231,7 @@ class _Run:
     ) -> None:
         """Until every tile is there and whole, and fill in the record and the contents."""
         for last in (False, True):
-            job = self._fed(workspace)
+            job = self._fed(record, workspace)
             self.crew.compute(job, record, workspace, self.packed, self.layout.nbytes)
             marks = {tiles.name_of(each): workspace.mark(each) for each in workspace.done()}
             for mark in filter(None, marks.values()):
@@ -259,13 +260,17 @@ class _Run:
                 clear_runs(self._partial)
                 raise
 
-    def _fed(self, workspace: Workspace) -> Job:
-        """The job. If it has a source, that runs first, into scratch, and resumes there."""
-        if (source := self.job.source) is None:
-            return self.job
-        place = workspace.scratch / "source.zarr"
-        _Run(source, *_layouts(source, False), place, "zarr", False, self.crew).complete(False)
-        return self.job.fed(cubes.read_dataset(place))
+    def _fed(self, record: Record, workspace: Workspace) -> Job:
+        """The job for the days not kept. The cubes that it reads are run first, into scratch."""
+        job = self.job
+        if record.kept_days and job.for_dates:
+            job = job.for_dates(dates=day_dates(record.days[record.kept_days :]))
+        if job.source:
+            return job.fed(_saved(job.source, workspace.scratch / "source.zarr", self.crew))
+        for at, (name, inner) in enumerate(lazy.jobs_within(job).items()):
+            place = workspace.scratch / f"within-{at}.zarr"
+            job = lazy.with_saved(job, name, _saved(inner, place, replace(self.crew, quiet=True)))
+        return job
 
     def _checksums(self, marks: list[Mark]) -> dict[str, int]:
         sums: Any = np.sum([mark.checksums for mark in marks], axis=0, dtype=np.uint32).tolist()
@@ -317,6 +322,12 @@ class _Run:
         if counts[Source.NO_DATA] and {"region", "resampling"} & set(self.job.frame.attrs):
             note += " Those beyond the region or the data count as no_data."
         return report.Summary(self.output, len(record.days), counts, note, self._unit)
+
+
+def _saved(job: Job, place: Place, crew: Crew) -> xr.Dataset:
+    """Unpacked. It resumes as any run does."""
+    _Run(job, *_layouts(job, False), place, "zarr", False, crew).complete(False)
+    return cubes.read_dataset(place)
 
 
 def _stamp_of(output: Place) -> str:

@@ -6,7 +6,7 @@ layers instead: in memory here, and through scratch files in a run.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -119,7 +119,7 @@ def inputs_for(
     return chosen
 
 
-def in_memory(stages: Sequence[Stage], outputs: Sequence[str], tile: "Tile") -> Iterator["Arrays"]:
+def in_memory(stages: Sequence[Stage], outputs: Sequence[str], tile: "Tile") -> "Arrays":
     """All the stages in turn on one tile, as `Job.compute`."""
     held: Arrays = {}
     whole = sum(stage.share for stage in stages)
@@ -141,7 +141,7 @@ def in_memory(stages: Sequence[Stage], outputs: Sequence[str], tile: "Tile") -> 
         wanted = {*outputs, *(name for later in stages[at + 1 :] for name in later.reads)}
         held = {name: each for name, each in held.items() if name in wanted}
         del part
-    yield held
+    return held
 
 
 def _advance(advance: Callable[[float], None], share: float, done: float) -> None:

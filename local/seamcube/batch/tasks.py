@@ -54,7 +54,7 @@ class Tasks:
     # For each thread. Mapping new memory for every tile would cost as much as decompressing it.
     _scratches: dict[int, Scratch] = field(default_factory=partial(defaultdict, Scratch))
 
-    def reorder(self, item: tuple[str, Window], advance: Advance = ignore) -> None:
+    def reorder(self, item: tuple[str, Window], _: Advance = ignore) -> None:
         name, block = item
         shelf, dims = self.reordered[name], ("time", *self.job.space)
         images = self.job.all_inputs[name][list(shelf.layers)].transpose(*dims)
@@ -62,7 +62,6 @@ class Tasks:
         images = loaded(images, self._scratch(0), self.workers)
         self.workspace.require_owner()
         shelf.write(block, {name: images[name].values for name in shelf.layers})
-        advance(1)
 
     def run(self, task: Task, advance: Advance = ignore) -> Mark | None:
         if self.version != __version__:
@@ -109,7 +108,7 @@ class Tasks:
             tile = self._tile(cut.stage, window, slice(0, 0), self._scratch(cut.extra), advance)
             digests = {name: identity.digest_of_values(tile.inputs[name]) for name in self.observed}
             mark = Mark(self._checksums(tile, window), counts, digests)
-            blocks = (tiles.trimmed(each, self.job, window) for each in self._computed(tile))
+            blocks = self._whole(tile, window)
         day, stamps = 0, defaultdict[str, Stamps](dict, self._stamps_of_direct(window))
         for arrays in () if self.inspects else blocks:
             days = len(arrays["qa"])
@@ -147,8 +146,8 @@ class Tasks:
                     raise InputError(f"{place} is missing or damaged. Repeat the command.")
         return found
 
-    def _computed(self, tile: Tile) -> Iterator[Arrays]:
-        yield from self.job.compute(tile)
+    def _whole(self, tile: Tile, window: Window) -> Iterator[Arrays]:
+        yield tiles.trimmed(self.job.compute(tile), self.job, window)
 
     def _blocks(self, window: Window) -> Iterator[Arrays]:
         """The last stage's outputs, and with them those that earlier stages finished."""

@@ -17,7 +17,6 @@ from seamcube.batch.stages import Layer, Stage, layers_of, nothing
 from seamcube.batch.state import Mark, Record, Workspace
 from seamcube.batch.tasks import Tasks
 from seamcube.batch.tiles import Window
-from seamcube.model.stack import day_dates
 from seamcube.progress import Advance, compiling_seconds, ignore, progress
 from seamcube.storage.packing import scale_of
 
@@ -44,6 +43,7 @@ class Crew:
     memory: float
     workers: int
     cluster: "Cluster | None"
+    quiet: bool = False  # for a lesser part of a run, whose forecast would pass for the whole's
 
     def chunks(self, job: Job) -> dict[str, int]:
         stages = stages_of(job)
@@ -54,8 +54,6 @@ class Crew:
         self, job: Job, record: Record, workspace: Workspace, packed: bool, stored_bytes: int
     ) -> None:
         """The tiles that `workspace` lacks."""
-        if record.kept_days and job.for_dates:
-            job = job.for_dates(dates=day_dates(record.days[record.kept_days :]))
         cuts = self._cuts(job, stages_of(job), record)
         cutting.require_room(cuts, self.memory)
         chunk = [record.chunks[dim] for dim in job.space]
@@ -149,7 +147,7 @@ class Crew:
         cores = at_once if self.cluster else self.workers
         size = tiles.output_bytes(job) + sum(each.nbytes for each in job.all_inputs.values())
         forecast = report.Forecast(sizes, cuts.overhead, list(agenda.work), shares, at_once, cores)
-        if tasks.inspects:
+        if tasks.inspects or self.quiet:
             forecast.said = True
         elif text := forecast.at_the_start(size * agenda.work[-1]):
             print(text, file=sys.stderr)

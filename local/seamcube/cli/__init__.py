@@ -3,6 +3,7 @@
 import atexit
 import gc
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import entry_points
@@ -12,6 +13,7 @@ import typer
 
 from seamcube._version import __version__
 from seamcube.errors import InputError, InputWarning
+from seamcube.progress import command_began
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -21,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # again would take a fifth of a short run. Arrays are freed without the collector.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+        command_began.set(time.perf_counter())
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)

@@ -1,7 +1,7 @@
 """Any job, in stages or not, with a `Finish` after it."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -48,17 +48,13 @@ def _daily(tile: Tile, days: xr.Variable) -> Tile:
 
 
 def _compute(
-    compute: Callable[[Tile], Iterable[Arrays]],
-    days: xr.Variable,
-    finish: Finish,
-    tile: Tile,
-) -> Iterator[Arrays]:
+    compute: Callable[[Tile], Arrays], days: xr.Variable, finish: Finish, tile: Tile
+) -> Arrays:
     inside = inside_of(finish.cover, tile)
     if inside is not None and not inside.any():
-        yield masked(_unset(finish.outputs, tile.frame), inside)
-    else:
-        [made] = compute(replace(_daily(tile, days), allocate=aligned, packs=()))
-        yield finish.applied(made, slice(0, finish.steps), inside)
+        return masked(_unset(finish.outputs, tile.frame), inside)
+    made = compute(replace(_daily(tile, days), allocate=aligned, packs=()))
+    return finish.applied(made, slice(0, finish.steps), inside)
 
 
 def _unset(outputs: Mapping[str, Output], frame: xr.Dataset) -> Arrays:

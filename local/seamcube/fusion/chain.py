@@ -127,7 +127,7 @@ def _daily_job(
         outputs=standard_outputs(bands, sigma=method == "urobot_plus"),
         inputs={name: inputs.pop(name) for name in own_grid},
         coarse_inputs=inputs,
-        compute=lambda tile: (),
+        compute=lambda tile: {},
         margin=options.margin,
         alignment=CELL,
         for_dates=partial(_daily_job, fine, coarse, method=method, **given),

@@ -1,7 +1,7 @@
 """From a stack to a cube: the checks and labels that all methods share."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -13,8 +13,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube.batch.evaluate import evaluate
-from seamcube.batch.job import Arrays, Job, Tile
-from seamcube.batch.stages import Stage
+from seamcube.batch.job import Job
 from seamcube.cuts.wishes import WISHES, Wishes, tailored
 from seamcube.errors import InputError, InputWarning, require_choice
 from seamcube.io.opening import open_stack
@@ -181,16 +180,12 @@ def _job(stack: xr.Dataset, target: Target, plan: Plan, attrs: dict[str, Any]) -
         frame=cube_frame(stack, target.days, attrs).assign_coords(plan.coords),
         outputs=plan.outputs,
         inputs=inputs,
-        compute=partial(_compute_tile, plan.as_stage(target)),
+        compute=plan.as_stage(target).compute,
         margin=plan.margin,
         alignment=plan.alignment,
         reach_days=plan.reach_days,
     )
     return job.in_stages(plan.stages) if plan.stages else job
-
-
-def _compute_tile(stage: Stage, tile: Tile) -> Iterator[Arrays]:
-    yield stage.compute(tile)
 
 
 def _refuse_unused(method: str, unused: set[str]) -> None:

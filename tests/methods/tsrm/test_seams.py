@@ -30,7 +30,7 @@ def seam(cube):
 def in_tiles(job, side):
     joined = np.empty((job.frame.sizes["time"], *job.shape), "f4")
     for window in tiles.windows(tiles.whole(job.shape), (side, side)):
-        [arrays] = job.compute(tiles.tile_of(job, window))
+        arrays = job.compute(tiles.tile_of(job, window))
         joined[:, *window] = tiles.trimmed(arrays, job, window)["nir"]
     return joined
 
