@@ -61,6 +61,16 @@ def test_a_series_has_its_observations_and_its_dates(saved, drawn):
     assert sum(len(line.get_xdata()) for line in ax.lines) == clear
 
 
+def test_narrower_dates_do_not_move_the_observations_at_nadir(drawn):
+    whole, spring = (
+        {line.get_label(): dict(zip(*line.get_data(), strict=True)) for line in ax.lines}
+        for dates in ("", "--start 2021-04 --end 2021-05")
+        for ax in drawn(f"cube.nc --stack stack.nc --pixel 1,2 --nadir {dates}")
+    )
+    assert 10 < len(spring["at nadir"]) < 61
+    assert spring["at nadir"].items() <= whole["at nadir"].items()
+
+
 def test_each_kind_of_input_has_its_default_picture(saved, drawn):
     assert drawn("cube.nc")[0].get_title("left").startswith("Filled by bayes, 2021-07-02")
     assert drawn("stack.nc")[0].get_title("left").startswith("Observed, 2021")
@@ -88,6 +98,7 @@ def test_an_animation_of_one_input(saved, tmp_path, name):
         ("cube.nc --pixel 9", "ROW,COLUMN"),
         ("cube.nc --pixel 1,1 --date 2021-01-01", "--date does not go with a series"),
         ("cube.nc --scale 2", "--scale does not go"),
+        ("cube.nc --nadir", "--stack"),
         ("stack.nc --seasons", "needs a cube"),
         ("seasons.nc --show peak --cycle 4", "no cycle 4"),
         ("absent.nc", "absent.nc"),
