@@ -48,7 +48,7 @@ def test_with_little_to_correlate_the_mapped_class_or_the_nearest_level_wins():
 
 
 def test_curves_serve_any_day_of_any_year():
-    table = look_up(PRIOR, None, site(YEAR, red=0.1, nir=0.3))
+    table = look_up(PRIOR, None, site(YEAR, red=0.1, nir=0.3), plain=True)
     time = pd.date_range("2000-01-01", "2040-12-31", freq="17D")
     curve = table.curves[table.curve_of[0, 4]]
     f_iso = np.interp(year_position(day_numbers(time)), np.arange(93), curve[:, 0, 1])

@@ -17,7 +17,7 @@ METHODS = {
     "tsrm": "seamcube.methods.tsrm",
 }
 # Raise one whenever the same input and options give other values: runs never mix two versions.
-MODEL_VERSIONS = {"bayes": 2, "sdc500": 1, "rtlsr_mp": 1, "cascade": 1, "hants": 1, "tsrm": 1}
+MODEL_VERSIONS = {"bayes": 2, "sdc500": 2, "rtlsr_mp": 1, "cascade": 1, "hants": 1, "tsrm": 1}
 SEAMS_VERSION = 1
 DEFAULT_METHOD = "bayes"
 

@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from seamcube.errors import InputError, InputWarning
 from seamcube.model import grid
 from seamcube.model.stack import band_names
+from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.seasons import BANDS, SLOTS, YEAR_DAYS, year_position
 from seamcube.prior import layout
 from seamcube.prior.files import open_prior
 from seamcube.prior.kernels import choose_curves
+from seamcube.prior.smoothing import Mask, bare_slots, smoothed, snowy_slots
 
 if TYPE_CHECKING:
     from seamcube.methods.strip import Geometry, Strip
@@ -63,7 +65,7 @@ class PriorTable:
     bands: tuple[str, ...]  # of the stack, that the prior has
     cells: NDArray[np.int64]  # cell numbers
     curve_of: Curves  # (cell + 1, class): an index into `curves`, or -1; all -1 in the last row
-    snowy_curve_of: Curves  # the same over all pixels, where `curve_of` is of snow-free ones
+    snowy_curve_of: Curves  # the same for the snow season
     class_of: NDArray[np.uint8]  # (curve,)
     # (curve, slot, parameter, band lane), on the slots of `seasons`. The last curve is all NaN.
     curves: Floats
@@ -73,8 +75,8 @@ class PriorTable:
     ) -> Curves:
         """Each pixel's candidate that correlates best with the observations marked in `use`.
 
-        It is -1 where the prior has nothing. `snow` takes the curves that include snow, and
-        adds snow and ice to the candidates.
+        It is -1 where the prior has nothing. `snow` takes the curves of snow, and adds
+        snow and ice to the candidates.
         """
         own = strip.extra.get("land_cover", np.zeros(strip.lat.size, np.uint8))
         present = (self.snowy_curve_of if snow else self.curve_of)[
@@ -100,8 +102,13 @@ class PriorTable:
         return self.class_of[curve]
 
 
-def look_up(prior: Any, land_cover: Any, stack: xr.Dataset) -> PriorTable | None:
-    """The curves for a stack's pixels and bands, or None without a prior."""
+def look_up(
+    prior: Any, land_cover: Any, stack: xr.Dataset, plain: bool = False
+) -> PriorTable | None:
+    """The curves for a stack's pixels and bands, or None without a prior.
+
+    `plain` takes the medians over all pixels as they are, for both seasons.
+    """
     if prior is None:
         if land_cover is not None:
             raise InputError(
@@ -115,8 +122,8 @@ def look_up(prior: Any, land_cover: Any, stack: xr.Dataset) -> PriorTable | None
     with open_prior(prior) as stored:
         cells = layout.cell_numbers(stored["row"].values, stored["column"].values)
         needed = np.flatnonzero(np.isin(cells, list(pixels)))
-        table = _table(stored.isel(cell=needed), cells[needed], band_names(stack), name)
-    served = table.cells[(table.snowy_curve_of[:-1] >= 0).any(1)]
+        table = _table(stored.isel(cell=needed), cells[needed], band_names(stack), name, plain)
+    served = table.cells[(table.curve_of[:-1] >= 0).any(1)]
     _check_cover(name, sum(pixels[cell] for cell in served), pixels.total())
     return table
 
@@ -149,7 +156,9 @@ def _pixels_by_cell(stack: xr.Dataset) -> Counter[int]:
     return pixels
 
 
-def _table(prior: xr.Dataset, cells: np.ndarray, bands: tuple[str, ...], name: str) -> PriorTable:
+def _table(
+    prior: xr.Dataset, cells: np.ndarray, bands: tuple[str, ...], name: str, plain: bool
+) -> PriorTable:
     stored = list(prior["band"].values)
     shared = tuple(band for band in bands if band in stored)
     if not shared:
@@ -157,21 +166,42 @@ def _table(prior: xr.Dataset, cells: np.ndarray, bands: tuple[str, ...], name: s
             f"{name} has {', '.join(stored)} and the stack has {', '.join(bands)}: "
             "no band is in both. Leave the prior out."
         )
-    grounds = (layout.SNOW_FREE, "") if layout.has_snow_free(prior) else ("",)
-    values = np.array(
-        [[prior[it + ground].values for it in layout.PARAMETERS] for ground in grounds]
-    )
-    values = np.moveaxis(values[..., [stored.index(band) for band in shared]], 1, -2)
-    present = np.isfinite(values).any((3, 4, 5))
-    count = present.sum()
+    seasons = _seasons(prior, stored, plain)
+    count = sum(len(values) for _, values in seasons)
     curves = np.full((count + 1, SLOTS + 1, len(layout.PARAMETERS), BANDS), np.nan, np.float32)
-    curves[:-1, ..., [bands.index(band) for band in shared]] = _on_even_slots(values[present])
-    curve_of = np.full((len(grounds), cells.size + 1, len(layout.CLASSES)), -1, np.int32)
+    values = np.concatenate([each[..., list(map(stored.index, shared))] for _, each in seasons])
+    curves[:-1, ..., list(map(bands.index, shared))] = _on_even_slots(values)
+    present = np.array([each for each, _ in seasons])
+    curve_of = np.full((len(seasons), cells.size + 1, len(layout.CLASSES)), -1, np.int32)
     curve_of[:, :-1][present] = np.arange(count)
-    unflagged = (curve_of[0] < 0).all(1)  # cells that were never seen free of snow
-    curve_of[0, unflagged] = curve_of[-1, unflagged]
     class_of = np.append(np.nonzero(present)[2] + 1, 0).astype(np.uint8)
     return PriorTable(shared, cells, curve_of[0], curve_of[-1], class_of, curves)
+
+
+def _seasons(prior: xr.Dataset, bands: list[str], plain: bool) -> list[tuple[Mask, Floats]]:
+    """For the ground and then for snow: which (cell, class) have a curve, and those curves."""
+    medians, counts = _stored(prior, "")
+    present = np.isfinite(medians).any((2, 3, 4))
+    if plain:
+        return [(present, medians[present])]
+    shapes, snowy = fixed_shapes(tuple(bands)), snowy_slots(medians[present], bands)
+    snowy[np.nonzero(present)[1] + 1 == _SNOW_AND_ICE] = True
+    white = present.copy()
+    white[present] = snowy.any(1)
+    snow = smoothed(medians[white], counts[white], snowy[snowy.any(1)], 0 * shapes)
+    if layout.has_snow_free(prior):
+        flagged, flagged_counts = _stored(prior, layout.SNOW_FREE)
+        thawed = np.isfinite(flagged).any((1, 2, 3, 4))  # cells that were ever seen free of snow
+        medians[thawed], counts[thawed] = flagged[thawed], flagged_counts[thawed]
+        present = np.isfinite(medians).any((2, 3, 4))
+    bare = bare_slots(snowy_slots(medians[present], bands))
+    return [(present, smoothed(medians[present], counts[present], bare, shapes)), (white, snow)]
+
+
+def _stored(prior: xr.Dataset, suffix: str) -> tuple[Floats, np.ndarray]:
+    """Copies of the medians (cell, class, slot, parameter, band) and of their counts."""
+    medians = np.stack([prior[name + suffix].values for name in layout.PARAMETERS], -2)
+    return medians, prior["count" + suffix].values.copy()
 
 
 def _on_even_slots(values: Floats) -> Floats:

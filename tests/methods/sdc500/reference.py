@@ -12,7 +12,7 @@ SLOTS, YEAR = 92, 365.2425
 
 
 @dataclass(frozen=True)
-class Plain:
+class Reference:
     knot_days: int = 61
     window_days: int = 29
     outlier_factor: float = 2.5
@@ -31,26 +31,39 @@ class Plain:
     def weights(self, vza, doubtful):
         return (1 - 0.7 * np.fmin((vza / 65) ** 2, 1)) * np.where(doubtful, self.doubtful_weight, 1)
 
-    def snow_season(self, calendar, days, snow, doubtful):
-        apart, reach = abs(days[:, None] - days), self.snow_window_days // 2
-        bare = (apart <= reach) @ (~snow * 1)
-        alone = ((apart <= reach) @ (snow * 1) == 1) & (bare > 1)
-        alone |= ((apart <= 60) @ (snow * 1) == 1) & (bare > 0)
-        white, seen = (apart <= 30) @ (snow * 1), (apart <= 30).sum(1)
-        confirmed = (apart <= 30) @ (snow & ~doubtful) | (white >= 8) & (2 * white > seen)
-        refuted = doubtful & ~confirmed & ((apart <= 90) @ (~snow & ~doubtful))
-        votes = np.where(snow, (~alone & ~refuted) * np.where(doubtful, 0.5, 1), -1)
+    def snow_season(self, calendar, night, days, snow, bare, doubtful):
+        """An observation that is neither `snow` nor `bare` is false snow."""
+        after, reach = days - days[:, None], self.snow_window_days // 2
+
+        def count(which, within):
+            return (abs(after) <= within) @ (which * 1)
+
+        alone = (count(~bare, reach) == 1) & (count(bare, reach) > 1)
+        alone |= (count(snow, 60) == 1) & (count(bare, reach) > 0)
+        confirmed = count(snow & ~doubtful, 30) > 0
+        confirmed |= (count(snow, 30) >= 8) & (count(snow, 30) > count(bare, 30))
+        light = ~((abs(days[:, None] - calendar) <= 30) @ night)
+        surrounded = ((after < 0) & (after >= -90)) @ bare & ((after > 0) & (after <= 90)) @ bare
+        refuted = doubtful & ~confirmed & (surrounded | light & (count(bare & ~doubtful, 90) > 0))
+        votes = np.where(bare, -1, (snow & ~alone & ~refuted) * np.where(doubtful, 0.5, 1))
         apart = abs(calendar[:, None] - days)
         lead = np.where(apart <= reach, np.round((420 / (1 + apart)) ** 2), 0) @ votes
-        decided = np.flatnonzero(lead)
-        return lead[decided[abs(calendar[:, None] - calendar[decided]).argmin(1)]] > 0
+        decided, white = calendar[lead != 0], lead[lead != 0] > 0
+        ends = np.pad(white, 1, constant_values=2 * snow.sum() > bare.sum())
+        earlier, later = (
+            np.searchsorted(decided, calendar, "right"),
+            np.searchsorted(decided, calendar),
+        )
+        nearest = white[abs(calendar[:, None] - decided).argmin(1)]
+        return nearest | night & (ends[earlier] | ends[later + 1])
 
-    def series(self, calendar, days, y, weights, f_iso=None):
+    def series(self, calendar, days, y, weights, prior=None):
         """The smooth series on every day of the calendar, and the weights that were kept."""
         at, kept, mean = days - calendar[0], weights, np.average(y, weights=weights)
         for turn in range(self.outlier_rounds + 1):
             if turn in (0, self.outlier_rounds):
-                curve = usual_year(calendar, days, y, kept) if f_iso is None else f_iso
+                curve = 0 * calendar if prior is None else prior * gain(prior[at], y, kept, mean)
+                curve = curve + usual_year(calendar, days, y - curve[at], kept)
                 fitted, a1 = self.phenology_fit(curve, at, y, kept)
             spline = self.spline(at, y, kept, fitted)
             if turn < self.outlier_rounds:
@@ -127,6 +140,20 @@ def usual_year(calendar, days, y, weights):
     steps = np.diff(np.eye(3 * SLOTS), axis=0)
     year = np.linalg.solve(np.diag(w) + steps.T @ steps / 0.5, sums)[SLOTS : 2 * SLOTS]
     return np.interp(calendar / YEAR % 1 * SLOTS, np.arange(SLOTS), year, period=SLOTS)
+
+
+def gain(prior, y, weights, mean):
+    ratio = np.clip(mean / np.average(prior, weights=weights), 0, 3)
+    (pp, pr), (_, rr) = np.cov(prior, y - ratio * prior, aweights=weights, bias=True)
+    return np.clip(ratio + pr / (pp + 10 * rr / weights.sum()), 0, ratio)
+
+
+def share_of_prior(days, y, weights, fixed, prior):
+    """From the BRDF factors that the fixed shape and the prior's give each observation."""
+    z, x = (2 * np.diff(each) / (each[1:] + each[:-1]) for each in (y / fixed, prior / fixed))
+    z, w = z.clip(-0.3, 0.3), weights[1:] * weights[:-1] * (np.diff(days) <= 16)
+    ridge = 10 * np.average((z - x) ** 2, weights=w)
+    return np.clip((w @ (x * z) + ridge) / (w @ x**2 + ridge), 0, 1)
 
 
 def brdf_factor(w_vol, w_geo, kernels):

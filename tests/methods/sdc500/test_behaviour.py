@@ -139,6 +139,41 @@ def test_polar_night_is_filled_and_marked(lat, dark, light):
     assert not (run(stack.assign_coords(lat=("site", [54.0]))).qa & qa.POLAR_NIGHT).any()
 
 
+def test_a_snow_flag_on_ground_that_is_not_white_is_not_believed():
+    flags = between(130, 140) * Flag.SNOW + between(200, 230) * (Flag.SNOW | Flag.DOUBTFUL)
+    cloud = between(200, 230)
+    cube = run(site(YEAR, green=np.where(cloud, 0.3, 0.08), swir16=cloud * 0.1 + 0.2, flags=flags))
+    assert not snow_days(cube).any()
+    np.testing.assert_allclose(cube.green, 0.08, atol=1e-6)
+    np.testing.assert_array_equal(cube.qa & qa.REJECTED > 0, cloud)
+
+
+def test_one_ice_cloud_among_doubtful_days_is_no_snow():
+    flags = np.where(DAY % 20, Flag.UNUSABLE, Flag.DOUBTFUL) + (DAY == 180) * Flag.SNOW
+    assert not snow_days(run(site(YEAR, lat=5, red=0.3, flags=flags))).any()
+
+
+@pytest.mark.parametrize("end", ["2021-12-31", "2022-04-30"])
+def test_polar_night_is_white_where_the_sun_comes_back_to_snow(end):
+    time = dates(end=end)
+    flags = np.select(
+        [time.month.isin([3, 4, 5]), time.month.isin([6, 7, 8, 9])], [Flag.SNOW, 0], 1
+    )
+    cube = run(site(time, lat=78, red=np.where(flags == Flag.SNOW, 0.7, 0.08), flags=flags))
+    assert snow_days(cube.sel(time=slice("2021-10-10", None))).all()
+    assert not snow_days(cube.sel(time=slice("2021-06-01", "2021-09-30"))).any()
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_fit_that_swings_far_below_zero_is_nan_and_says_why(plain):
+    cube = run(site(YEAR, red=np.where(DAY < 180, 0.6, 0.005)), outlier_rounds=0, plain=plain)
+    failed = qa.source_of(cube.qa) == Source.OUTSIDE_MODEL
+    assert 0 < failed.sum() < 20
+    np.testing.assert_array_equal(cube.red.isnull(), failed)
+    assert cube.red.min() >= 0
+    np.testing.assert_allclose(run(site(YEAR, red=-0.005), plain=plain).red, -0.005, rtol=1e-5)
+
+
 def two_sensors(terra, aqua):
     parts = site(YEAR, sensor="aqua", **aqua), site(YEAR, sensor="terra", **terra)
     return xr.concat(parts, "time").sortby("time")
@@ -172,12 +207,12 @@ def test_composites_count_on_their_true_days():
         assert abs(cube.nir[:, pixel] - season(cube.indexes["time"])).max() < 0.004
 
 
-def test_a_band_owes_nothing_to_the_others():
+def test_a_band_owes_nothing_to_the_others_but_the_two_that_tell_snow():
     stack = simulate.scene((2, 3), lat=58).stack
     stack["swir16"][::2] = np.nan
     extras = {f"index_{number}": stack.red * number for number in range(4)}
     whole = run(stack.assign(extras))
-    some = run(stack[["nir", "swir16", "flags", "sza", "vza", "raa"]])
+    some = run(stack[["nir", "green", "swir16", "flags", "sza", "vza", "raa"]])
     xr.testing.assert_equal(whole[["nir", "swir16"]], some[["nir", "swir16"]])
     np.testing.assert_allclose(whole.index_2, 2 * whole.index_1, rtol=1e-5)
 

@@ -4,12 +4,20 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from seamcube import InputWarning, simulate
-from seamcube.model.stack import REFLECTANCE, Flag
+import seamcube
+from seamcube import InputWarning, qa, simulate
+from seamcube.model.stack import REFLECTANCE, Flag, day_numbers
+from seamcube.numerics.sun import nadir_geometry
 from seamcube.prior.build import build_prior
 from seamcube.prior.files import save_prior
+from seamcube.prior.layout import SLOT_DAYS
 from tests.methods.sdc500.cases import dates, rmse, run, season, site
+from tests.methods.sdc500.reference import brdf_factor
+from tests.numerics.reference import plain_kernels
 from tests.prior.cases import prior_at
+
+YEAR = dates()
+DAY = np.arange(YEAR.size)
 
 
 @pytest.fixture(scope="module")
@@ -18,8 +26,20 @@ def scene():
 
 
 @pytest.fixture(scope="module")
-def prior(scene):
-    return build_prior(scene.brdf, scene.land_cover)
+def prior():
+    """Of other years and other pixels."""
+    other = simulate.scene((21, 21), "2018-01-01", "2019-12-31", lat=30, seed=5)
+    return build_prior(other.brdf, other.land_cover)
+
+
+def surface(w_vol, w_geo):
+    """An unchanging one, seen every third day: its stack, and its nadir reflectance."""
+    rng, sza = np.random.default_rng(1), nadir_geometry(day_numbers(YEAR), 45, 10, 10.5)[0, :, 0]
+    vza, raa = rng.uniform(0, [[60], [180]], (2, YEAR.size))
+    seen, nadir = (
+        0.3 * brdf_factor(w_vol, w_geo, plain_kernels(sza, each, raa)) for each in (vza, 0)
+    )
+    return site(YEAR, nir=np.where(DAY % 3, np.nan, seen), sza=sza, vza=vza, raa=raa), nadir
 
 
 def error(cube, scene):
@@ -32,6 +52,63 @@ def test_the_right_prior_beats_none_and_most_of_all_in_a_long_gap(scene, prior):
     stack = scene.stack.copy(deep=True)
     stack["flags"].loc["2021-04-01":"2021-07-15"] = Flag.UNUSABLE
     assert error(run(stack, **given), scene) < 0.7 * error(run(stack), scene)
+
+
+@pytest.mark.parametrize("scheme", ["days", "gaps"])
+def test_one_real_year_of_one_pixel_helps_in_other_years(forests, scheme):
+    stack, prior = forests
+    stack = stack.sel(time=slice("2010", "2012"))
+
+    def score(**given):
+        table = seamcube.validate(stack, "sdc500", schemes=[scheme], **given)
+        return table.query("method == 'sdc500'")["rmse"].mean()
+
+    assert score(prior=prior) < 0.95 * score()
+
+
+def test_snow_in_the_prior_stays_off_days_that_are_marked_snow_free():
+    winter = (np.array(SLOT_DAYS) < 60) | (np.array(SLOT_DAYS) > 334)
+    ground = 0.05 + 0.01 * np.cos(2 * np.pi * DAY / 365)
+    curve = np.where(winter, 0.6, ground[::4])
+    stack = site(YEAR, red=np.where((DAY >= 65) & (DAY <= 330), ground, np.nan))
+    cube = run(stack, prior=prior_at(45, 10, {10: curve}, ["red"]))
+    assert not (cube.qa & qa.SNOW).any()
+    np.testing.assert_allclose(cube.red, ground, atol=0.005)
+
+
+def test_a_rough_prior_leaves_an_unchanging_surface_smooth():
+    rng = np.random.default_rng(0)
+    shapes = np.stack([rng.uniform(0, 1, 92), rng.uniform(0, 0.2, 92)], -1)[:, None]
+    prior = prior_at(45, 10, {10: rng.normal(0.3, 0.03, 92)}, shape=shapes)
+    stack, nadir = surface(0.5, 0.1)
+    assert rmse(run(stack, prior=prior).nir, nadir) < 0.003
+    assert rmse(run(stack, prior=prior, plain=True).nir, nadir) < 0.012
+
+
+@pytest.mark.parametrize(
+    ("true", "stated"), [((0.5, 0.107), (1.5, 0.25)), ((1.0, 0.2), (1.0, 0.2))]
+)
+def test_the_pixel_decides_between_the_priors_shape_and_the_fixed_one(true, stated):
+    stack, nadir = surface(*true)
+    found = run(stack, prior=prior_at(45, 10, {10: 0.3}, shape=stated))
+    assert rmse(found.nir, nadir) < 0.004
+
+
+def test_a_prior_with_the_wrong_season_gives_way_and_the_right_one_fills_a_gap():
+    truth = 0.2 + 0.2 * np.exp(-(((DAY - 200) / 40) ** 2))
+    stack = site(YEAR, nir=np.where(abs(DAY - 200) < 35, np.nan, truth))
+    wrong, right = (
+        run(stack, prior=prior_at(45, 10, {10: np.roll(truth, by)[::4]})) for by in (150, 0)
+    )
+    alone = rmse(run(stack).nir, truth)
+    assert rmse(wrong.nir, truth) < 1.02 * alone
+    assert rmse(right.nir, truth) < 0.6 * alone
+
+
+def test_a_bright_prior_is_scaled_to_a_dark_pixel():
+    curve = 0.3 - 0.2 * np.exp(-(((DAY - 200) / 40) ** 2))
+    stack = site(YEAR, nir=np.where(abs(DAY - 200) < 90, np.nan, 0.03))
+    assert run(stack, prior=prior_at(45, 10, {10: curve[::4]})).nir.min() > 0.005
 
 
 def test_without_land_cover_the_class_is_found_by_correlation(scene, prior):
@@ -54,9 +131,9 @@ def test_the_cube_says_what_was_used(scene, prior):
 
 def test_what_the_prior_lacks_runs_as_without_one(scene, prior):
     stack = scene.stack.isel(y=[0]).assign(ndvi=lambda each: each.nir - each.red)
-    cube, plain = run(stack, prior=prior.sel(band=["nir"])), run(stack)
-    xr.testing.assert_equal(cube[["red", "ndvi"]], plain[["red", "ndvi"]])
-    assert (cube.nir != plain.nir).any()
+    cube, alone = run(stack, prior=prior.sel(band=["nir"])), run(stack)
+    xr.testing.assert_equal(cube[["red", "ndvi"]], alone[["red", "ndvi"]])
+    assert (cube.nir != alone.nir).any()
 
 
 def test_a_site_outside_the_prior_runs_without_it():

@@ -26,7 +26,7 @@ _PRIOR_CLASS = Output(
 
 def plan(stack: xr.Dataset, request: Request, options: Options) -> Plan:
     bands = band_names(stack)
-    table = look_up(request.prior, request.land_cover, stack)
+    table = look_up(request.prior, request.land_cover, stack, options.plain)
     if options.prior_class and table is None:
         raise InputError("prior_class needs a prior. Add prior= (--prior), or leave it out.")
     classes = {"prior_class": _PRIOR_CLASS} if options.prior_class else {}

@@ -17,6 +17,7 @@ from seamcube.numerics.seasons import SLOTS
 
 # The bits of an observation's kind; 0 is no observation. The first two also name the seasons.
 SNOW_FREE, SNOW, DOUBTFUL = 1, 2, 4
+FALSE_SNOW = 8  # seen, but of neither season
 SEASONS = (SNOW_FREE, SNOW)  # in the order of every axis of seasons
 
 Floats = NDArray[np.float32]
@@ -30,12 +31,14 @@ class Settings(NamedTuple):
     fill_weight: np.float32  # of a predicted day in the spline fits
     filter_fill_weights: Floats  # (season,): and in the Savitzky-Golay filter
     doubtful_weight: np.float32
+    edge_weight: np.float32  # at the edge of the swath
     outlier_factor: np.float32
     outlier_rounds: int
     min_observations: int
     powers: Floats  # from `filter_powers`
     filter_reach: int  # days on each side
     snow_votes: Integers  # the weights in the window of the snow median
+    plain: bool
 
 
 class Calendar(NamedTuple):
@@ -58,6 +61,7 @@ class Observations(NamedTuple):
     kind: Integers  # (entry, pixel)
     row: Integers  # (entry,)
     starts: Integers  # (day + 1,): each day's first entry; preferred sensors come first
+    night: Integers  # (day, pixel): 1 in polar night; empty if that has no bearing
 
 
 class Shapes(NamedTuple):
@@ -67,6 +71,8 @@ class Shapes(NamedTuple):
     known: bool  # whether the curve is to be read
     w_vol: float
     w_geo: float
+    numerator: Floats  # (day,) from `follow_prior`, and to be read only if `known`
+    expected: Floats  # likewise
 
 
 class Group(NamedTuple):
@@ -77,6 +83,8 @@ class Group(NamedTuple):
     k_vol: Floats
     k_geo: Floats
     value: Floats
+    nadir_vol: Floats  # (day,), where there is a prior
+    nadir_geo: Floats
     wanted_vol: Floats  # (wanted day,)
     wanted_geo: Floats
     result: Floats
@@ -88,7 +96,7 @@ class Days(NamedTuple):
     kind: Integers  # of its best observation
     season: Integers
     balance: Integers  # bands that kept the observation, less those that rejected it
-    spare: Integers  # (4, day), for any step's own use
+    spare: Integers  # (6, day), for any step's own use
     votes: Integers  # padded by the snow window
     wanted: Integers  # (season, day), a list: whether any pixel's output needs it
     bands_filled: Integers  # (season,)
@@ -113,10 +121,11 @@ class Scratch(NamedTuple):
     line: Floats  # (2, knot): a0, and a1 or a7
     gram: Floats  # (coefficient, 4)
     right_sides: Floats  # (2, coefficient): from the observations, and from the predicted days
-    splines: Floats  # (2, coefficient): of the samples, and of F
+    splines: Floats  # (3, coefficient): of the samples in eq. 6, of F, and y2
     phenology: Floats  # (day,): F, and at last the filter's weights
     series: Floats  # (day,): each step's prediction
     smoothed: Floats  # (day,)
+    prior: Floats  # (2, day): for `Shapes`
 
 
 Work = tuple[Group, Days, tuple[Samples, Samples], Scratch]
@@ -135,21 +144,21 @@ def allocate(
 
     size = calendar.slot.size
     knots = size // len(calendar.basis) + 1
-    group = Group(counters(entries), *floats(4, entries), *floats(3, wanted))
+    group = Group(counters(entries), *floats(4, entries), *floats(2, size), *floats(3, wanted))
     ballots, marks = np.zeros((size + votes, WIDTH), np.int32), np.zeros((2, size), np.uint8)
     kind, season, balance = counters(3, size)
-    days = Days(kind, season, balance, counters(4, size), ballots, marks, counters(2))
+    days = Days(kind, season, balance, counters(6, size), ballots, marks, counters(2))
     shared = floats(3, size)
     bare, white = (
         Samples(np.zeros(size, np.uint32), np.zeros(knots, np.uint32), *shared) for _ in SEASONS
     )
     shapes = [(SLOTS + 1, 3), (7, SLOTS + 1), (knots, 6), (2, knots)]
-    shapes += [(knots + 2, 4), (2, knots + 2), (2, knots + 2)]
+    shapes += [(knots + 2, 4), (2, knots + 2), (3, knots + 2)]
     return (
         group,
         days,
         (bare, white),
-        Scratch(*(floats(*shape) for shape in shapes), *floats(3, size)),
+        Scratch(*(floats(*shape) for shape in shapes), *floats(3, size), floats(2, size)),
     )
 
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from seamcube.methods.sdc500.arrays import (
     DOUBTFUL,
+    SNOW,
+    SNOW_FREE,
     Calendar,
     Days,
     Floats,
@@ -11,32 +13,30 @@ from seamcube.methods.sdc500.arrays import (
     Integers,
     Observations,
     Samples,
+    Settings,
     Shapes,
     all_samples,
     at,
-    part,
     put,
     whole,
     zeros,
 )
-from seamcube.numerics.elementary import clip
+from seamcube.methods.sdc500.shapes import brdf_factor
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, total, where
 
-# Under a low sun, a kernel model with strong shape factors can fall to zero or below.
-FACTOR_RANGE = (0.25, 4.0)
-# A pixel's footprint grows with the view zenith, so its weight falls.
-SWATH_EDGE, WEIGHT_AT_EDGE = 65.0, 0.3
+SWATH_EDGE = 65.0  # the view zenith there
 
 
 @step
 def read_group(
-    seen: Observations, first: int, doubtful_weight: np.float32, group: Group, days: Days
+    seen: Observations, first: int, settings: Settings, group: Group, days: Days
 ) -> None:
     """Copy and weigh the entries, and give each day the kind of its best.
 
     That is the preferred sensor's, unless only another's is beyond doubt.
     """
+    doubtful_weight, loss = settings.doubtful_weight, np.float32(1) - settings.edge_weight
     _read(seen.k_vol, seen.row, first, group.k_vol)
     _read(seen.k_geo, seen.row, first, group.k_geo)
     _read(seen.vza, seen.row, first, group.weight)
@@ -46,7 +46,7 @@ def read_group(
             kind = convert(load(seen.kind, (entry, first), WIDTH), np.int32)
             best = where((kind > 0) & _is_better(kind, best), kind, best)
             edge = at(group.weight, entry) * (1 / SWATH_EDGE)
-            weight = 1 - (1 - WEIGHT_AT_EDGE) * where(edge * edge < 1, edge * edge, 1.0)
+            weight = 1 - loss * where(edge * edge < 1, edge * edge, 1.0)
             put(group.weight, entry, where(kind >= DOUBTFUL, weight * doubtful_weight, weight))
             put(group.kind, entry, kind)
         put(days.kind, day, best)
@@ -84,7 +84,7 @@ def normalise(
     calendar: Calendar,
     samples: Samples,
 ) -> None:
-    """Each day's best value in the season, over the denominator of eq. 3."""
+    """Eq. 3 for each day's best value in the season; see `follow_prior` for its numerator."""
     for index in all_samples(samples):
         day = samples.day[index]
         value, weight, best = zeros(), zeros(), whole(0)
@@ -99,7 +99,7 @@ def normalise(
             taken &= _is_better(kind, best)
             value, best = where(taken, found, value), where(taken, kind, best)
             weight = where(taken, at(group.weight, entry), weight)
-        put(samples.value, index, value)
+        put(samples.value, index, value * at(shapes.numerator, day) if shapes.known else value)
         put(samples.weight, index, weight)
 
 
@@ -119,23 +119,6 @@ def centre(samples: Samples, min_observations: int) -> Lanes:
 
 
 @inline
-def brdf_factor(shapes: Shapes, calendar: Calendar, day: int, k_vol: Lanes, k_geo: Lanes) -> Lanes:
-    """1 + w_vol k_vol + w_geo k_geo. A variable with no shape needs no angles."""
-    w_vol, w_geo = zeros() + shapes.w_vol, zeros() + shapes.w_geo
-    if shapes.known:
-        w_vol = _from_prior(shapes.curve, 1, calendar, day, w_vol)
-        w_geo = _from_prior(shapes.curve, 2, calendar, day, w_geo)
-    factor = clip(1 + w_vol * k_vol + w_geo * k_geo, FACTOR_RANGE[0], FACTOR_RANGE[1])
-    return where((w_vol == 0) & (w_geo == 0), 1.0, factor)
-
-
-@inline
-def _from_prior(curve: Floats, parameter: int, calendar: Calendar, day: int, other: Lanes) -> Lanes:
-    before = part(curve, calendar.slot[day], parameter)
-    after = part(curve, calendar.slot[day] + 1, parameter)
-    return where(before == before, before + calendar.share[day] * (after - before), other)
-
-
-@inline
 def _is_better(kind: Lanes, best: Lanes) -> Lanes:
-    return (best == 0) | ((best >= DOUBTFUL) & (kind < DOUBTFUL))
+    """Clear comes before doubtful, and that before false snow, whatever their seasons."""
+    return (best == 0) | (kind | SNOW | SNOW_FREE < best)

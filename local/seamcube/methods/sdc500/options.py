@@ -31,6 +31,7 @@ class Options:
     snow_window_days: int = 12
     min_observations: int = 1  # of a band in a season
     prior_class: bool = False  # add each pixel's chosen class to the cube
+    plain: bool = False  # every step as published
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():

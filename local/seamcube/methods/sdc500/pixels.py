@@ -22,16 +22,16 @@ from seamcube.methods.sdc500.arrays import (
 )
 from seamcube.methods.sdc500.filling import fill_gaps
 from seamcube.methods.sdc500.observations import (
-    brdf_factor,
     centre,
     list_samples,
     normalise,
     read_band,
     read_group,
 )
+from seamcube.methods.sdc500.quality import count_kept, write_status
+from seamcube.methods.sdc500.shapes import brdf_factor, follow_prior, weigh_shapes
 from seamcube.methods.sdc500.smoothing import add_observations, smooth
 from seamcube.methods.sdc500.snow import split_seasons
-from seamcube.methods.sdc500.status import count_kept, write_status
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, store, total, where
 from seamcube.numerics.prefetch import prefetch
@@ -40,7 +40,9 @@ from seamcube.numerics.prefetch import prefetch
 class Priors(NamedTuple):
     curves: Floats  # (curve, slot, parameter, band), for the first few bands
     chosen: Integers  # (season, pixel): an index into `curves`, or -1
-    fixed: Floats  # (season, band, 2): w_vol and w_geo
+    fixed: Floats  # (season, band, 2): omega1 and omega2
+    nadir_vol: Floats  # (day, pixel): the kernels in the numerator of eq. 3; empty with no curves
+    nadir_geo: Floats
 
 
 class Wanted(NamedTuple):
@@ -60,11 +62,15 @@ def reconstruct_pixels(
     settings: Settings,
     work: Work,
 ) -> None:
+    """Sections 3.2 to 3.5, into `wanted.values` and `wanted.status`."""
     group, days, samples, scratch = work
     for first in range(0, wanted.status.shape[1], WIDTH):
-        read_group(seen, first, settings.doubtful_weight, group, days)
-        split_seasons(days, settings.snow_votes)
+        read_group(seen, first, settings, group, days)
+        split_seasons(days, seen.night, first, settings)
         _read_wanted(wanted, first, group, days)
+        for day in range(len(priors.nadir_vol)):
+            put(group.nadir_vol, day, load(priors.nadir_vol, (day, first), WIDTH))
+            put(group.nadir_geo, day, load(priors.nadir_geo, (day, first), WIDTH))
         for index in range(2):
             list_samples(days, SEASONS[index], len(calendar.basis), samples[index])
             put(days.bands_filled, index, whole(0))
@@ -73,7 +79,9 @@ def reconstruct_pixels(
             for index in range(2):
                 if days.wanted[index].any():
                     known, w_vol, w_geo = _shapes(priors, index, band, first, scratch.curve)
-                    shapes = Shapes(scratch.curve, known, w_vol, w_geo)
+                    shapes = Shapes(
+                        scratch.curve, known, w_vol, w_geo, scratch.prior[0], scratch.prior[1]
+                    )
                     _reconstruct(seen.starts, wanted.day, index, shapes, calendar, settings, work)
             _write_band(group.result, wanted.values, band, first)
         write_status(days, len(seen.values), wanted.day, first, wanted.status)
@@ -91,11 +99,15 @@ def _reconstruct(
 ) -> None:
     """One band and season, from `group.value` to the season's days of `group.result`."""
     group, days, samples, scratch = work[0], work[1], work[2][index], work[3]
+    if shapes.known:
+        if not settings.plain:
+            weigh_shapes(group, starts, SEASONS[index], shapes, calendar)
+        follow_prior(group, shapes, calendar, settings.plain)
     normalise(group, starts, SEASONS[index], days, shapes, calendar, samples)
     mean = centre(samples, settings.min_observations)
     if total(mean == mean):
         fill_gaps(shapes, samples, mean, calendar, settings, scratch)
-        add_observations(samples, settings.filter_fill_weights[index], scratch)
+        add_observations(samples, settings.filter_fill_weights[index], settings.plain, scratch)
         smooth(days.wanted[index], len(calendar.basis), settings, scratch)
         _turn(scratch.smoothed, mean, wanted, index, shapes, calendar, days, group)
     count_kept(samples, days)
@@ -113,11 +125,13 @@ def _turn(
     days: Days,
     group: Group,
 ) -> None:
-    """Multiply the season's days by the numerator of eq. 3."""
+    """Eq. 3 from the geometry of the fit to that of each of the season's wanted days."""
     for row, day in enumerate(wanted):
         if days.wanted[index, day]:
             k_vol, k_geo = at(group.wanted_vol, row), at(group.wanted_geo, row)
             value = (mean + at(smoothed, day)) * brdf_factor(shapes, calendar, day, k_vol, k_geo)
+            if shapes.known:
+                value /= at(shapes.numerator, day)
             in_season = at(days.season, day) == SEASONS[index]
             put(group.result, row, where(in_season, value, at(group.result, row)))
 

@@ -18,7 +18,7 @@ from seamcube.methods.sdc500.arrays import (
     zeros,
 )
 from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import Lanes
+from seamcube.numerics.lanes import Lanes, where
 
 Moments = tuple  # of the weights, to the power 4, then of the weighted values, to the power 2
 
@@ -32,21 +32,25 @@ def filter_powers(window_days: int, knot_days: int) -> Floats:
 
 
 @step
-def add_observations(samples: Samples, fill_weight: float, scratch: Scratch) -> None:
-    """Turn each day of `series` into its weighted sum with the day's kept observation."""
+def add_observations(samples: Samples, fill_weight: float, plain: bool, scratch: Scratch) -> None:
+    """Turn y3 in `series` into its weighted sum with each day's kept observation.
+
+    In the plain form the observation takes its place.
+    """
     sums, weights = scratch.series, scratch.phenology
     for day in range(len(sums)):
         put(weights, day, zeros() + fill_weight)
         put(sums, day, at(sums, day) * fill_weight)
     for index in all_samples(samples):
         day, weight = samples.day[index], at(samples.kept, index)
-        put(weights, day, weight + fill_weight)
-        put(sums, day, at(sums, day) + weight * at(samples.value, index))
+        share = where((weight > 0) & plain, 0.0, zeros() + 1)
+        put(weights, day, weight + share * fill_weight)
+        put(sums, day, share * at(sums, day) + weight * at(samples.value, index))
 
 
 @step
 def smooth(wanted: Integers, knot_days: int, settings: Settings, scratch: Scratch) -> None:
-    """Filter those sums into `smoothed`, on the wanted days at least."""
+    """Fit a weighted parabola to the window around each day, into `smoothed`."""
     sums, weights, reach = scratch.series, scratch.phenology, settings.filter_reach
     block = len(settings.powers) - 2 * reach
     for knot_day in range(0, wanted.size, knot_days):

@@ -1,4 +1,4 @@
-"""Weighted least squares on uniform cubic B-splines.
+"""Weighted least squares on uniform cubic B-splines: the c_k of eq. 5 and 6.
 
 A fit's samples are the observations, and a predicted value of low weight on every day of the
 calendar's span. Coefficient `k` belongs to the first of the four splines that follow knot `k`.
@@ -120,6 +120,7 @@ def project_spline(spline: Floats, calendar: Calendar, sums: Floats) -> None:
 
 @step
 def solve(gram: Floats, sample_sums: Floats, day_sums: Floats, span: Span, spline: Floats) -> None:
+    """The c_k, by substitution in the banded factors."""
     a = b = c = zeros()
     for knot in range(span[0], span[1] + 3):
         a += at(sample_sums, knot) + at(day_sums, knot)
