@@ -18,7 +18,7 @@ Integers = NDArray[np.integer]
 def group_medians(
     f_iso: Floats, f_vol: Floats, f_geo: Floats, pixels: Integers, starts: Integers
 ) -> tuple[Floats, Integers]:
-    """Medians (date, group, 3) of f_iso and both shape factors, and their counts.
+    """Medians (date, group, 3) of f_iso, omega1 and omega2 (eq. 2), and their counts.
 
     Weights are (date, pixel). Group `g` holds `pixels[starts[g]:starts[g + 1]]`.
     """

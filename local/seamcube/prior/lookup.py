@@ -181,7 +181,7 @@ def _table(
 def _seasons(prior: xr.Dataset, bands: list[str], plain: bool) -> list[tuple[Mask, Floats]]:
     """For the ground and then for snow: which (cell, class) have a curve, and those curves."""
     medians, counts = _stored(prior, "")
-    present = np.isfinite(medians).any((2, 3, 4))
+    present = _present(medians)
     if plain:
         return [(present, medians[present])]
     shapes, snowy = fixed_shapes(tuple(bands)), snowy_slots(medians[present], bands)
@@ -191,11 +191,15 @@ def _seasons(prior: xr.Dataset, bands: list[str], plain: bool) -> list[tuple[Mas
     snow = smoothed(medians[white], counts[white], snowy[snowy.any(1)], 0 * shapes)
     if layout.has_snow_free(prior):
         flagged, flagged_counts = _stored(prior, layout.SNOW_FREE)
-        thawed = np.isfinite(flagged).any((1, 2, 3, 4))  # cells that were ever seen free of snow
+        thawed = _present(flagged).any(1)  # cells that were ever seen free of snow
         medians[thawed], counts[thawed] = flagged[thawed], flagged_counts[thawed]
-        present = np.isfinite(medians).any((2, 3, 4))
+        present = _present(medians)
     bare = bare_slots(snowy_slots(medians[present], bands))
     return [(present, smoothed(medians[present], counts[present], bare, shapes)), (white, snow)]
+
+
+def _present(medians: Floats) -> Mask:
+    return np.asarray(np.isfinite(medians).any((2, 3, 4)))
 
 
 def _stored(prior: xr.Dataset, suffix: str) -> tuple[Floats, np.ndarray]:

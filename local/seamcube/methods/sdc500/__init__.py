@@ -3,6 +3,9 @@
 Reflectance (0 to 1) is normalised with BRDF shape factors (eq. 3). Gaps are filled by a fit of
 the phenology curve (eq. 4), B-splines that also find outliers (eq. 5), and both together
 (eq. 6). A weighted Savitzky-Golay filter ends it. Snow has a season and a curve of its own.
+
+`strips` lays the input out, and `pixels` runs the steps: `snow`, `observations` with `shapes`,
+`filling` with `phenology` and `splines`, `smoothing` and `quality`.
 """
 
 from functools import partial

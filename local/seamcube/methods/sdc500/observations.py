@@ -66,6 +66,7 @@ def _read(source: Floats, rows: Integers, first: int, into: Floats) -> None:
 
 @step
 def list_samples(days: Days, season: int, knot_days: int, samples: Samples) -> None:
+    """The days on which any lane saw the season, grouped by knot."""
     count = 0
     for knot in range(samples.starts.size - 1):
         for day in range(knot * knot_days, (knot + 1) * knot_days):

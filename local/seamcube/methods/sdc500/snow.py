@@ -16,7 +16,7 @@ from seamcube.methods.sdc500.arrays import (
     whole,
 )
 from seamcube.numerics.jit import inline, step
-from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, store, where
+from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, store, total, where
 
 # MODIS often takes ice cloud for snow. Doubtful snow is believed if certain snow lies within
 # `CONFIRMING_DAYS`, or if that time holds `LASTING_COUNT` snow flags and they are the majority.
@@ -81,6 +81,8 @@ def _count_up(kinds: Integers, night: Integers, first: int, counts: Integers) ->
 @inline
 def _vote(kind: Lanes, counts: Integers, day: int, reach: int) -> Lanes:
     """Doubtful snow has half a vote, or none out of season. Nor has snow alone among bare days."""
+    if not total(kind & SNOW > 0):
+        return where(kind & SNOW_FREE > 0, -2, 0)
     lone, doubtful = _is_alone(counts, day, reach), kind & DOUBTFUL > 0
     void = (kind & SNOW == 0) | lone | (doubtful & _is_out_of_season(counts, day))
     for_snow = where(void, 0, where(kind == SNOW, 2, 1))

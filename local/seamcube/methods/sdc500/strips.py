@@ -156,7 +156,11 @@ def _observations(
 
 
 def _priors(
-    table: PriorTable | None, strip: Strip, geometry: Geometry, kind: Integers, every_day: Integers
+    table: PriorTable | None,
+    strip: Strip,
+    geometry: Geometry,
+    kind: Integers,
+    every_day: NDArray[np.int32],
 ) -> Priors:
     """Each season's curve is chosen from its observations that are beyond doubt."""
     fixed = np.zeros((2, len(strip.bands), 2), np.float32)
