@@ -152,7 +152,7 @@ def allocate(
     bare, white = (
         Samples(np.zeros(size, np.uint32), np.zeros(knots, np.uint32), *shared) for _ in SEASONS
     )
-    shapes = [(SLOTS + 1, 3), (7, SLOTS + 1), (knots, 6), (2, knots)]
+    shapes: list[tuple[int, ...]] = [(SLOTS + 1, 3), (7, SLOTS + 1), (knots, 6), (2, knots)]
     shapes += [(knots + 2, 4), (2, knots + 2), (3, knots + 2), (size,), (size,), (size,), (2, size)]
     return group, days, (bare, white), Scratch(*(floats(*shape) for shape in shapes))
 
