@@ -37,7 +37,7 @@ def catalogue_attributes(bands: xr.DataArray, position: int) -> dict[str, Any]:
     """stackstac keeps each asset's `raster:bands`, whether or not it has applied them."""
     if "raster:bands" not in bands.coords:
         return {}
-    stated = bands["raster:bands"].broadcast_like(bands).values[position]
+    stated = np.broadcast_to(bands["raster:bands"].values, bands.shape)[position]
     if not isinstance(stated, Mapping):
         return {}
     # Earth Search states an offset that it has taken out of the values already.
