@@ -47,6 +47,12 @@ def test_with_little_to_correlate_the_mapped_class_or_the_nearest_level_wins():
     assert chosen(once) == 5
 
 
+def test_a_composite_is_matched_on_its_true_day():
+    starts, close = YEAR[::16], {1: bump(SLOT_DAYS, 165), 5: bump(SLOT_DAYS, 180)}
+    stack = site(starts, nir=bump(starts.day_of_year + 15, 180), day_offset=15)
+    assert run(stack, prior=prior_at(45, 10, close), prior_class=True).prior_class == 5
+
+
 def test_curves_serve_any_day_of_any_year():
     table = look_up(PRIOR, None, site(YEAR, red=0.1, nir=0.3), plain=True)
     time = pd.date_range("2000-01-01", "2040-12-31", freq="17D")

@@ -69,3 +69,9 @@ def test_the_curve_is_the_least_squares_of_a_random_walk_weighted_by_the_counts(
         normal = np.diag(seen + pull) + steps.T @ steps / drift
         expected = np.linalg.solve(normal, seen * medians[0, :, which, 0] + pull * towards)
         np.testing.assert_allclose(found[:, which], expected, atol=1e-5)
+
+
+def test_the_steps_beside_snow_are_left_out_too():
+    f_iso = np.select([WINTER, abs(np.arange(92) - 46) > 30], [0.6, 0.12], 0.05)
+    ground, _ = curves(prior_at(45, 10, {12: f_iso}, ["green"]))
+    np.testing.assert_allclose(ground[:, 0], 0.05, rtol=1e-4)

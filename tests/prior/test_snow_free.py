@@ -77,3 +77,11 @@ def test_a_cell_that_was_never_free_of_snow_keeps_its_other_curves():
     stack = seamcube.open_stack(on_modis_grid(*CORNER, DAYS, red=np.full((DAYS.size, 1, 1), 0.6)))
     table = look_up(seamcube.build_prior(**inputs), None, stack)
     assert table.classes(table.curve_of[0]).max() == 12
+
+
+def test_the_flag_screens_snow_that_the_bands_cannot_tell():
+    inputs = snowy_inputs()
+    inputs["brdf"] = inputs["brdf"].rename({f"red_{k}": f"nir_{k}" for k in ("iso", "vol", "geo")})
+    stack = seamcube.open_stack(on_modis_grid(*CORNER, DAYS, nir=np.full((DAYS.size, 1, 1), 0.05)))
+    table = look_up(seamcube.build_prior(**inputs), None, stack)
+    np.testing.assert_allclose(table.curves[table.curve_of[0, 11], :, 0, 0], 0.05, rtol=1e-4)

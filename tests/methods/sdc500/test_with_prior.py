@@ -105,6 +105,19 @@ def test_a_prior_with_the_wrong_season_gives_way_and_the_right_one_fills_a_gap()
     assert rmse(right.nir, truth) < 0.6 * alone
 
 
+@pytest.mark.parametrize("white_class", [10, 15])
+def test_snow_takes_its_season_from_the_snow_of_its_class_or_from_ice(white_class):
+    snow = 0.5 + 0.3 * np.exp(-(((DAY - 60) / 25) ** 2))
+    curves = {10: 0.05, 12: np.where(DAY < 120, 1.3 - snow, 0.05)[::4]}
+    curves[white_class] = np.where((DAY < 120) | (white_class == 15), snow, 0.05)[::4]
+    hidden, white = abs(DAY - 60) < 25, DAY < 120
+    red = np.where(hidden, np.nan, np.where(white, snow, 0.05))
+    stack = site(YEAR, red=red, flags=white * Flag.SNOW)
+    cover = xr.Dataset({"land_cover": ("site", [10])}, stack.drop_dims("time").coords)
+    cube = run(stack, prior=prior_at(45, 10, curves, ["red"]), land_cover=cover)
+    assert rmse(cube.red[hidden], snow[hidden]) < 0.7 * rmse(run(stack).red[hidden], snow[hidden])
+
+
 def test_a_bright_prior_is_scaled_to_a_dark_pixel():
     curve = 0.3 - 0.2 * np.exp(-(((DAY - 200) / 40) ** 2))
     stack = site(YEAR, nir=np.where(abs(DAY - 200) < 90, np.nan, 0.03))
