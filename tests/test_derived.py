@@ -62,6 +62,16 @@ def test_albedo_is_the_kernels_integrated_over_the_sky():
     assert_allclose(found.nir_wsa, shares @ [black_sky(each) for each in zenith], atol=1e-4)
 
 
+def test_an_impossible_albedo_or_shortwave_sum_is_nan_with_the_worst_quality():
+    for iso, possible in ((0.05, False), (0.3, True), (1.2, False)):
+        weights = site(nir_iso=iso, nir_vol=0.0, nir_geo=0.1)
+        found = derived.albedo(weights.assign(qa=xr.full_like(weights.nir_iso, 20, "u2")))
+        assert (found.nir_bsa.notnull(), found.nir_wsa.notnull()) == (possible, possible)
+        assert found.qa == (20 if possible else 23)
+    green = dict.fromkeys(("red", "nir", "blue", "swir12", "swir16", "swir22"), 0.01)
+    assert derived.shortwave(site(**green, green=0.2)).shortwave.isnull()
+
+
 def test_no_black_sky_albedo_in_the_polar_night():
     found = derived.albedo(site("2021-12-21", 75, nir_iso=0.3, nir_vol=0.15, nir_geo=0.04))
     assert (found.nir_bsa.isnull().item(), found.nir_wsa.isnull().item()) == (True, False)

@@ -8,8 +8,8 @@ import seamcube
 DATA = Path(os.environ["SEAMCUBE_DATA"], "modis")
 FORMS = {
     "defaults": {},
-    "4 frequencies": {"frequencies": 4, "damping": 0.5},
-    "10 frequencies": {"frequencies": 10, "damping": 0.5},
+    "10 frequencies, damping 0.5": {"frequencies": 10, "damping": 0.5},
+    "plain": {"plain": True, "min_observations": 5},
 }
 
 

@@ -1,8 +1,7 @@
-"""The kernel-driven models at sites with tower soil moisture, and their albedo beside MCD43A1's."""
+"""The kernel-driven models at sites with tower soil moisture, their springs, and their albedo."""
 
 import os
 import warnings
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +12,17 @@ from seamcube import derived, qa
 from seamcube.model.stack import REFLECTANCE, Flag
 
 DATA = Path(os.environ["SEAMCUBE_DATA"], "modis")
-MODELS = {
-    ("RTLSR", "none"): {"model": "rtlsr"},
-    ("BF", "NDVI"): {"model": "bf", "index": "ndvi"},
-    ("BF", "EVI"): {"model": "bf", "index": "evi"},
-    ("RTLSR_MP", "NDVI"): {"index": "ndvi"},
-    ("RTLSR_MP", "EVI"): {"index": "evi"},
+MODELS = {  # the options, and the snow rule
+    "the default: RTLSR_MP, EVI": ({}, "both masks"),
+    '`index="ndvi"`': ({"index": "ndvi"}, "both masks"),
+    '`model="bf"`': ({"model": "bf"}, "both masks"),
+    '`model="rtlsr"`': ({"model": "rtlsr"}, "both masks"),
+    '`form="extended"`': ({"form": "extended"}, "both masks"),
+    "the internal snow mask alone": ({}, "internal mask alone"),
+    '`snow="ndvi"`': ({}, "NDVI < 0"),
+    "`plain=True`": ({"plain": True}, "internal mask alone"),
 }
-SNOW_RULES = ("NDVI < 0", "internal mask alone", "both masks")
+DECIDUOUS = ["CA-Oas", "CA-TPD", "DE-Hai", "DE-Lnf", "US-MMS"]
 GAP_DAYS = 45
 
 
@@ -80,11 +82,25 @@ def print_models():
     phase = np.arange(len(like))[:, None] + rng.integers(0, 182, like.shape[1])
     withheld = days, like.copy(data=phase % 182 < GAP_DAYS)
     print(f"{stack.sizes['site']} sites, {int((~has(stack, Flag.UNUSABLE)).sum())} observations\n")
-    print("| snow rule | model | index | in-sample | days | gaps | days, 108-day window |")
-    print("|---" * 7 + "|")
-    for rule, (names, options) in product(SNOW_RULES, MODELS.items()):
+    print("| | in-sample | days | gaps | days, 108-day window |")
+    print("|---" * 5 + "|")
+    for name, (options, rule) in MODELS.items():
         cells = [f"{each:.4f}" for each in model_row(stack, soil, withheld, rule, options)]
-        print("|", " | ".join([rule, *names, *cells]), "|")
+        print("|", " | ".join([name, *cells]), "|")
+
+
+def print_springs():
+    """The median days from `hants`'s mid green-up to each form's, in the same year."""
+    stack = seamcube.open_stack(DATA / "fluxnet-mod09ga.nc").sel(site=DECIDUOUS).load()
+
+    def springs(method, **options):
+        dates = derived.phenology(seamcube.reconstruct(stack, method, **options))["midgreenup"]
+        return dates.isel(cycle=0)
+
+    usual = springs("hants")
+    for options in ({}, {"plain": True, "model": "bf"}, {"window_days": 108}, {"form": "extended"}):
+        later = (springs("rtlsr_mp", **options) - usual) / np.timedelta64(1, "D")
+        print(f"spring with {options}: {float(later.median()):+.0f} days")
 
 
 def print_albedo():
@@ -109,4 +125,5 @@ def print_albedo():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", seamcube.InputWarning)  # each tower covers a few of the years
     print_models()
+    print_springs()
     print_albedo()

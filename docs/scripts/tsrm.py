@@ -22,8 +22,8 @@ FORMS = {
     "step 1": {"steps": 1},
     "step 2": {"steps": 2},
     "step 3": {},
-    "plain step 2": {"steps": 2, "plain": True},
-    "plain step 3": {"plain": True},
+    "plain step 2": {"steps": 2, "plain": True, "min_observations": 2},
+    "plain step 3": {"plain": True, "min_observations": 2},
 }
 SEEDS = (1, 2, 3)
 

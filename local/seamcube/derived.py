@@ -5,8 +5,9 @@ Each function returns a dataset with the cube's coordinates, attributes and `qa`
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from functools import partial, reduce
 from numbers import Real
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ import xarray as xr
 from seamcube.errors import InputError, require_choice
 from seamcube.model import grid, qa
 from seamcube.model.cube import band_attributes
-from seamcube.model.stack import REFLECTANCE, day_numbers
-from seamcube.numerics.brdf import MAX_ZENITH
+from seamcube.model.stack import REFLECTANCE, REFLECTANCE_RANGE, day_numbers
+from seamcube.numerics.brdf import WHITE_SKY, black_sky
 from seamcube.numerics.indices import INDICES, index_sigma
 from seamcube.numerics.sun import nadir_geometry
 from seamcube.products.table import KERNELS
@@ -27,9 +28,6 @@ __all__ = ["albedo", "indices", "phenology", "shortwave"]
 _INDEX_NAMES = ("ndvi", "evi", "nbr", "nirv")
 _SHORTWAVE_WEIGHTS = (0.3973, 0.2382, 0.3489, -0.2655, 0.1604, -0.0138, 0.0682)  # MODIS 1 to 7
 _SHORTWAVE_INTERCEPT = 0.0036
-# Lucht et al. (2000), table I, for RossThick and LiSparse-Reciprocal.
-_WHITE_SKY = (0.189184, -1.377622)
-_BLACK_SKY = ((-0.007574, -0.070987, 0.307588), (-1.284909, -0.166314, 0.041840))
 _SKIES = {"bsa": "black-sky", "wsa": "white-sky"}
 
 
@@ -61,18 +59,20 @@ def indices(
 def shortwave(cube: xr.Dataset) -> xr.Dataset:
     """`shortwave`, the reflectance from 0.4 to 2.5 µm, from all seven MODIS bands.
 
-    Gao et al. (2020), doi:10.3390/rs12213674, eq. 7 and table 4.
+    Gao et al. (2020), doi:10.3390/rs12213674, eq. 7 and table 4. Two of its weights are
+    negative, and a sum below 0 is NaN.
     """
     _require_dataset(cube)
     values = _apply(_broadband, *_bands(cube, REFLECTANCE, "Shortwave reflectance"))
     attrs = {"long_name": "shortwave surface reflectance", "units": "1"}
-    return _like(cube, {"shortwave": values.assign_attrs(attrs)})
+    return _possible(cube, {"shortwave": values.assign_attrs(attrs)}, REFLECTANCE_RANGE[1])
 
 
 def albedo(cube: xr.Dataset, *, solar_time: float = 12.0) -> xr.Dataset:
     """Black-sky `<band>_bsa` and white-sky `<band>_wsa`, and shortwave ones given all seven bands.
 
-    Lucht et al. (2000), doi:10.1109/36.841980, eq. 45 and 46.
+    Lucht et al. (2000), doi:10.1109/36.841980, eq. 45 and 46. Where the weights imply an albedo
+    outside 0 to 1 it is NaN, and `qa` has quality 3.
 
     Parameters
     ----------
@@ -101,7 +101,7 @@ def albedo(cube: xr.Dataset, *, solar_time: float = 12.0) -> xr.Dataset:
             found[f"{band}_{sky}"] = each.assign_attrs(
                 long_name=f"{band} {words} albedo", units="1"
             )
-    result = _like(cube, found)
+    result = _possible(cube, found, 1.0)
     result.attrs.pop("geometry", None)
     return result.assign_attrs(solar_time=float(solar_time))
 
@@ -121,12 +121,11 @@ def _broadband(*bands: np.ndarray) -> Any:
 
 
 def _white_sky(iso: np.ndarray, vol: np.ndarray, geo: np.ndarray) -> np.ndarray:
-    return iso + _WHITE_SKY[0] * vol + _WHITE_SKY[1] * geo
+    return iso + WHITE_SKY[0] * vol + WHITE_SKY[1] * geo
 
 
 def _black_sky(iso: np.ndarray, vol: np.ndarray, geo: np.ndarray, sza: np.ndarray) -> np.ndarray:
-    angle = np.radians(np.where(sza < 90, np.minimum(sza, MAX_ZENITH), np.nan))
-    h_vol, h_geo = (g0 + angle * angle * (g1 + g2 * angle) for g0, g1, g2 in _BLACK_SKY)
+    h_vol, h_geo = black_sky(np.where(sza < 90, sza, np.nan))
     return iso + h_vol * vol + h_geo * geo
 
 
@@ -181,6 +180,16 @@ def _apply(formula: Callable[..., Any], *arrays: xr.DataArray) -> xr.DataArray:
         formula, *arrays, dask="parallelized", output_dtypes=[np.float32], keep_attrs="override"
     )
     return result.astype(np.float32, copy=False).drop_attrs(deep=False)
+
+
+def _possible(cube: xr.Dataset, variables: Mapping[str, xr.DataArray], most: float) -> xr.Dataset:
+    """`_like`, with NaN and the worst quality where a value is below 0 or above `most`."""
+    wrong = {name: (each < 0) | (each > most) for name, each in variables.items()}
+    result = _like(cube, {name: each.where(~wrong[name]) for name, each in variables.items()})
+    if "qa" in result and result["qa"].dtype.kind in "ui":
+        words = result["qa"] | reduce(or_, wrong.values()) * np.uint16(qa.QUALITY_MASK)
+        result["qa"] = result["qa"].copy(data=words.data)
+    return result
 
 
 def _like(cube: xr.Dataset, variables: Mapping[str, xr.DataArray]) -> xr.Dataset:

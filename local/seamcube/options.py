@@ -35,6 +35,13 @@ def build_options(
     return kind(**checked)
 
 
+def settle(options: Any, **defaults: Any) -> None:
+    """For a `__post_init__`: fill in options left at None, so that a cube records their values."""
+    for name, value in defaults.items():
+        if getattr(options, name) is None:
+            object.__setattr__(options, name, value)
+
+
 def options_text(options: Any, **more: Any) -> str:
     """Every option as JSON, for a cube's attributes."""
     values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}

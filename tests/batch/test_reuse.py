@@ -192,7 +192,7 @@ def test_two_versions_of_a_model_are_never_mixed(output, capsys, before):
 def test_every_method_has_a_version():
     assert set(MODEL_VERSIONS) == set(METHODS)
     cube = seamcube.reconstruct(STACK.chunk(), "hants", seams=True)
-    assert (cube.attrs["method_version"], cube.attrs["seams_version"]) == (1, 1)
+    assert (cube.attrs["method_version"], cube.attrs["seams_version"]) == (2, 2)
 
 
 def test_a_worker_with_another_release_is_refused(output, monkeypatch):

@@ -37,11 +37,16 @@ def assert_same_values(one, other):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_cube_is_near_the_truth_and_says_how_it_was_made(scene, method):
+def test_the_cube_is_nearer_the_truth_than_straight_lines_and_says_how_it_was_made(scene, method):
     before = scene.stack.copy(deep=True)
     cube = seamcube.reconstruct(scene.stack, method)
     xr.testing.assert_identical(scene.stack, before)
-    assert float(abs(cube.nir - scene.truth.nir).mean()) < 0.025
+    clear = scene.stack.nir.where(scene.stack["flags"] == 0)
+    lines, found = (
+        abs(each - scene.truth.nir) for each in (clear.interpolate_na("time"), cube.nir)
+    )
+    share = 0.9 if method == "rtlsr_mp" else 0.5  # its constant f_iso follows a season only in part
+    assert found.mean(skipna=False) < share * lines.mean()
     assert (cube.nir.dtype, cube.qa.dtype, cube.nir.dims) == ("f4", "u2", ("time", "y", "x"))
     assert (cube.attrs["method"], cube.attrs["geometry"]) == (method, "nadir")
     assert json.loads(cube.attrs["options"])["seams"] is False

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import seamcube
@@ -161,19 +163,100 @@ def test_bad_options(options):
         run(series(DAYS, sine(DAYS)), **options)
 
 
+@pytest.mark.parametrize("place", range(7))
+def test_one_missed_cloud_among_a_summers_few_images_is_rejected(place):
+    days = 150 + 16 * np.arange(7)
+    ground = {"red": 0.06 - 0.03 * sine(days), "nir": 0.4 * sine(days)}
+    red, nir = (np.where(np.arange(7) == place, 0.8, each) for each in ground.values())
+    cube = run(series(days, red, "red", nir=np.float32(nir)))
+    assert_allclose(cube.red[days - 150], ground["red"], atol=0.003)
+    assert_allclose(cube.nir[days - 150], ground["nir"], atol=0.03)
+    assert np.flatnonzero(cube.qa & qa.REJECTED).tolist() == [16 * place]
+
+
+def test_lasting_brightness_and_flagged_snow_are_not_taken_for_cloud():
+    days, flags = 16 * np.arange(8), np.uint8((np.arange(8) == 1) * Flag.SNOW)
+    stack = series(days, [0.05, 0.8, 0.05, 0.05, 0.05, 0.3, 0.3, 0.3], "red", flags=flags)
+    assert not (run(stack, snow="keep").qa & qa.REJECTED).any()
+
+
+def test_a_real_landsat_cloud_leaves_no_trace(real_data):
+    stack = seamcube.open_stack(real_data / "landsat/pixel-series/yatsm_p013r030_row50.npz")
+    stack = stack.isel(site=[150]).sel(time=slice("1985", "1987"))
+    assert stack.blue.sel(time="1986-06-16") > 0.5
+    assert run(stack).blue.sel(time=slice("1986-05", "1986-07")).max() < 0.07
+
+
+def test_a_short_summer_does_not_run_into_a_black_winter():
+    days = np.arange(150, 260, 3)
+    stack = series(days, 0.3 - 0.2 * ((days - 205) / 55) ** 2, "nir")
+    stack = stack.reindex(time=series(DAYS, DAYS).time)
+    free = HantsOptions().settings("nir")
+    found = fit(day_numbers(stack.time), stack.nir.values[:, 0], np.ones(365), free)[0]
+    assert (design(day_numbers(stack.time), free) @ found).min() < 0
+    cube = run(stack)
+    assert cube.nir.min() > 0.051  # above half the darkest, so not merely held there
+    assert_allclose(cube.nir[days], stack.nir[days, 0], atol=0.04)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 999), st.sampled_from(["nir", "lai"]), st.booleans())
+def test_a_value_on_the_edge_of_the_possible_has_the_worst_quality(seed, name, plain):
+    rng, most = np.random.default_rng(seed), {"nir": 1.6, "lai": 10}[name]
+    days = np.sort(rng.choice(200, 30, replace=False))
+    values = most * np.where(days < rng.integers(200), 0.002, 0.99)
+    cube = run(series(days, values, name), plain=plain, suppress="none")
+    found, most = cube[name].values, np.float32(most)
+    assert ((found >= 0) & (found <= most)).all()
+    assert (cube.qa.values[(found == 0) | (found == most)] & qa.QUALITY_MASK == 3).all()
+
+
+def published_hants(days, values, frequencies=4, tolerance=0.05, spare=5, delta=0.5):
+    """Roerink's loop for one period, suppressing low values."""
+    turns = 2 * np.pi * np.outer(days, np.arange(1, frequencies + 1)) / 365.25
+    terms, kept = np.c_[np.ones(days.size), np.cos(turns), np.sin(turns)], np.ones(days.size, bool)
+    while True:
+        normal = terms[kept].T @ terms[kept] + np.diag([0] + [delta] * 2 * frequencies)
+        curve = terms @ np.linalg.solve(normal, terms[kept].T @ values[kept])
+        errors, allowed = kept * (curve - values), kept.sum() - terms.shape[1] - spare
+        if errors.max() <= tolerance or allowed == 0:
+            return curve
+        worst = np.argsort(-errors)[:allowed]
+        kept[worst[errors[worst] > errors.max() / 2]] = False
+
+
+@pytest.mark.parametrize("step", [1, 16])
+def test_as_published_each_year_is_roerinks_loop(step):
+    rng, days = np.random.default_rng(step), np.arange(0, 730, step)
+    values = np.float32(sine(days) - 0.1 * (days >= 365) - rng.exponential(0.1, days.size))
+    doubt = np.uint8(rng.integers(0, 2, days.size) * Flag.DOUBTFUL)
+    cube = run(series(days, values, flags=doubt), plain=True)
+    for year in (days < 365, days >= 365):
+        assert_allclose(cube.ndvi[days[year]], published_hants(days[year], values[year]), atol=1e-5)
+
+
+def test_as_published_it_needs_five_more_observations_than_terms_and_normalises_nothing():
+    for count, source in ((13, Source.TOO_FEW), (14, Source.HANTS)):
+        cube = run(series(20 * np.arange(count), np.full(count, 0.5)), plain=True)
+        assert (qa.source_of(cube.qa) == source).all()
+    stack = sites()[0]
+    cube = run(stack, plain=True)
+    assert cube.attrs["geometry"] == "as given"
+    assert_array_equal(cube.nir, run(stack.drop_vars(["sza", "vza", "raa"]), plain=True).nir)
+
+
 def test_real_composites_are_fitted_on_their_true_days(real_data):
     stack = seamcube.open_stack(real_data / "modis/mod13a1.csv").sel(time="2010")[
         ["evi", "flags", "day_offset"]
     ]
     cube = seamcube.reconstruct(stack, "hants")
-    settings = HantsOptions().settings("evi")
+    usual = HantsOptions().settings("evi")
     for site in range(stack.sizes["site"]):
         one = stack.isel(site=site)
         flags, days = one["flags"].values, day_numbers(one.time) + one.day_offset.values
         weights = np.select([flags & 5 != 0, flags & 2 != 0], [0, 0.1], 1)
         wanted = (
-            design(day_numbers(cube.time), settings)
-            @ fit(days, one.evi.values, weights, settings)[0]
+            design(day_numbers(cube.time), usual) @ fit(days, one.evi.values, weights, usual)[0]
         )
         assert_allclose(cube.evi[:, site], wanted, atol=1e-5)
 

@@ -11,14 +11,14 @@ if TYPE_CHECKING:
 METHODS = {
     "bayes": "seamcube.methods.bayes",
     "sdc500": "seamcube.methods.sdc500",
-    "rtlsr_mp": "seamcube.methods.rtlsr_mp",
-    "cascade": "seamcube.methods.cascade",
+    "rtlsr_mp": "seamcube.methods.kernel_models.rtlsr_mp",
+    "cascade": "seamcube.methods.kernel_models.cascade",
     "hants": "seamcube.methods.hants",
     "tsrm": "seamcube.methods.tsrm",
 }
 # Raise one whenever the same input and options give other values: runs never mix two versions.
-MODEL_VERSIONS = {"bayes": 2, "sdc500": 2, "rtlsr_mp": 1, "cascade": 1, "hants": 1, "tsrm": 1}
-SEAMS_VERSION = 1
+MODEL_VERSIONS = {"bayes": 2, "sdc500": 2, "rtlsr_mp": 2, "cascade": 2, "hants": 2, "tsrm": 2}
+SEAMS_VERSION = 2
 DEFAULT_METHOD = "bayes"
 
 

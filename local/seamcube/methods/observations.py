@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model import qa
-from seamcube.model.stack import ALL_REFLECTANCE, Flag
+from seamcube.model.stack import ALL_REFLECTANCE, Flag, valid_range
 from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.nearest import (
     FITTED,
@@ -43,6 +43,22 @@ def usable(strip: Strip) -> Mask:
 
 def observation_weights(used: Mask, doubtful: Mask) -> Floats:
     return np.maximum(used & ~doubtful, used * np.float32(DOUBTFUL_WEIGHT))
+
+
+def possible_range(band: str) -> tuple[float, float]:
+    """Of a modelled value. Only an observation's errors can make reflectance negative."""
+    low, high = valid_range(band)
+    return 0.0 if band in ALL_REFLECTANCE else low, high
+
+
+def beyond_range(bands: Sequence[str], values: Floats) -> Mask:
+    """(day, pixel): where a change of geometry took reflectance past what a cube can hold."""
+    beyond = np.zeros(values.shape[1:], bool)
+    for band, each in zip(bands, values, strict=True):
+        if band in ALL_REFLECTANCE:
+            low, high = valid_range(band)
+            beyond |= (each < low) | (each > high)
+    return beyond
 
 
 def shape_factor(bands: Sequence[str], geometry: Geometry) -> Floats:

@@ -142,6 +142,8 @@ def _daily_job(
     options: Any = build_options(chosen.options, given, (*_ARGUMENTS, *WISHES, *_ANCILLARY))
     opened = open_stack(stack)
     origin, stack = stack if isinstance(stack, xr.Dataset) else opened, _prepared(opened, chosen)
+    if chosen.angles == "optional" and getattr(options, "plain", False):
+        stack = stack.drop_vars(ANGLES, errors="ignore")  # their papers normalise nothing
     chosen.check(method, stack)
     target = _target(stack, geometry, solar_time, dates, sensor)
     request = Request(target, **ancillary)

@@ -36,7 +36,17 @@ FIXED_WEIGHTS |= {
     "nir8a": FIXED_WEIGHTS["nir"],
 }
 
+# The kernels' integrals, which give albedo: Lucht's table I.
+WHITE_SKY = (0.189184, -1.377622)
+_BLACK_SKY = ((-0.007574, -0.070987, 0.307588), (-1.284909, -0.166314, 0.041840))
+
 Floats = NDArray[np.float32]
+
+
+def black_sky(sza: ArrayLike) -> list[np.ndarray]:
+    """h_vol and h_geo, each g0 + g1 sza^2 + g2 sza^3 with the zenith in radians (Lucht, eq. 46)."""
+    angle = np.radians(np.minimum(sza, MAX_ZENITH))
+    return [g0 + angle * angle * (g1 + g2 * angle) for g0, g1, g2 in _BLACK_SKY]
 
 
 def fixed_shapes(bands: tuple[str, ...]) -> Floats:

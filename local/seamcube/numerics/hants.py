@@ -9,10 +9,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from seamcube.numerics.harmonic_fit import ROUNDS, Rule, blend, fit_window, workspace
+from seamcube.numerics.harmonic_fit import Rule, blend, fit_window, workspace
 
-__all__ = ["ROUNDS", "Curve", "Settings", "Windows", "daily_coefficients", "smooth", "windows"]
+ROUNDS = 8  # of rejection, at most
 
+_GRID_POINTS = 46  # in a window, at which a guarded curve is checked
 # The factors of `fit - value` whose greater product is an observation's error.
 _SIGNS = {"low": (1.0, 1.0), "high": (-1.0, -1.0), "both": (1.0, -1.0), "none": (0.0, 0.0)}
 
@@ -29,6 +30,9 @@ class Settings(NamedTuple):
     tolerance: float
     overdeterminedness: int
     min_observations: int
+    possible_range: tuple[float, float] = (-np.inf, np.inf)  # the curve is held within it
+    guarded: bool = False  # it is also kept from half the least value to twice the greatest
+    plain: bool = False  # each period alone, and rejection as published
 
 
 class Windows(NamedTuple):
@@ -42,6 +46,7 @@ class Curve(NamedTuple):
     kept: NDArray[np.bool_]  # (observation, pixel): valid, and not rejected by its nearest window
     coefficients: Floats  # (window, term, pixel): the mean, then each cosine and sine
     windows: Windows
+    held: NDArray[np.bool_]  # (day, pixel): the curve left its bounds, and the value is the bound
 
 
 class _Layout(NamedTuple):
@@ -49,6 +54,7 @@ class _Layout(NamedTuple):
     rows: list[slice]  # of each window
     nearest: list[int]  # the first of those rows that is nearer to it than to the window before
     bases: list[Doubles]
+    grids: list[Doubles]
     out_basis: Floats
     most_rows: int
 
@@ -71,6 +77,20 @@ def windows(first: int, last: int, days: NDArray, period_days: float) -> Windows
     return Windows(starts.astype(int), ends.astype(int), np.add.reduceat(weights, merged))
 
 
+def whole_periods(first: int, last: int, days: NDArray, period_days: float) -> NDArray[np.int64]:
+    """(2, day): the first and last day of the period that holds each of `days`, as papers cut them.
+
+    A year is a calendar year. A record, from day `first` to day `last`, of one period is not cut.
+    """
+    days, yearly = np.clip(days, first, last), 365 <= period_days <= 366
+    if last - first < (366 if yearly else period_days):
+        return np.repeat([[first], [last]], days.size, axis=1).astype(np.int64)
+    if yearly:
+        starts = days.astype("datetime64[D]").astype("datetime64[Y]") + np.array([[0], [1]])
+        return starts.astype("datetime64[D]").astype(np.int64) - [[0], [1]]
+    return np.ceil((days // period_days + [[0], [1]]) * period_days).astype(np.int64) - [[0], [1]]
+
+
 def smooth(
     values: Floats,
     weights: Floats,
@@ -85,39 +105,55 @@ def smooth(
     """
     values, weights = (np.ascontiguousarray(each, np.float32) for each in (values, weights))
     dates = (np.asarray(each, np.int32).tobytes() for each in (days, out_days))
-    layout = _layout(*dates, len(settings.damping), settings.period_days)
+    layout = _layout(*dates, len(settings.damping), settings.period_days, settings.plain)
     ridge, rule = np.repeat([0.0, *settings.damping], 2)[1:], _rule(settings)
     coefficients = np.empty((len(layout.rows), ridge.size, values.shape[1]), np.float32)
     kept, work = np.zeros(values.shape, np.uint8), workspace(layout.most_rows, ridge.size)
-    for into, rows, nearest, basis in zip(
-        coefficients, layout.rows, layout.nearest, layout.bases, strict=True
-    ):
+    bounds = np.empty((len(layout.rows), 2, values.shape[1]), np.float32)
+    for window, rows in enumerate(layout.rows):
+        basis, grid = layout.bases[window], layout.grids[window]
         if day_offset is not None:
             basis = _basis_by_pixel(days[rows, None] + day_offset[rows], settings)
-        fit_window(values[rows], weights[rows], basis, ridge, rule, work, into, kept[rows], nearest)
-    curve = blend(coefficients, layout.windows.weights, layout.out_basis)
-    return Curve(curve, kept.view(bool), coefficients, layout.windows)
+        into = coefficients[window], bounds[window], kept[rows], layout.nearest[window]
+        fit_window(values[rows], weights[rows], basis, grid, ridge, rule, work, *into)
+    curve, held = blend(coefficients, bounds, layout.windows.weights, layout.out_basis)
+    return Curve(curve, kept.view(bool), coefficients, layout.windows, held.view(bool))
 
 
 def daily_coefficients(curve: Curve) -> Floats:
     """(term, day, pixel): the blend of the windows' coefficients, which gives each day's value."""
     count, days = curve.coefficients.shape[1], curve.values.shape[0]
     picks = np.repeat(np.eye(count, dtype=np.float32)[..., None], days, axis=-1)
-    return np.stack([blend(curve.coefficients, curve.windows.weights, pick) for pick in picks])
+    free = np.empty_like(curve.coefficients[:, :2])
+    free[:, 0], free[:, 1] = -np.inf, np.inf
+    return np.stack([blend(curve.coefficients, free, curve.windows.weights, it)[0] for it in picks])
 
 
 def _rule(settings: Settings) -> Rule:
     # Values are float32, in which a bound such as 0.1 must equal itself.
     low, high = (float(np.float32(min(max(each, -3e38), 3e38))) for each in settings.valid_range)
     fewest_kept = 2 * len(settings.damping) + 1 + settings.overdeterminedness
+    tolerance, (least, most) = float(settings.tolerance), map(float, settings.possible_range)
     counts = float(fewest_kept), float(settings.min_observations)
-    return Rule(low, high, *_SIGNS[settings.suppress], float(settings.tolerance), *counts)
+    # As published it goes on until the fit is within the tolerance, and may reject within it too.
+    rejection = (np.iinfo(np.int32).max, 0.0) if settings.plain else (ROUNDS, tolerance)
+    signs = _SIGNS[settings.suppress]
+    return Rule(low, high, *signs, tolerance, *counts, *rejection, least, most, settings.guarded)
+
+
+def _plain_windows(first: int, last: int, days: NDArray, period_days: float) -> Windows:
+    own = whole_periods(first, last, days, period_days)
+    starts, ends = np.unique(own, axis=1)
+    return Windows(starts, ends, (own[0] == starts[:, None]).astype(float))
 
 
 @lru_cache(maxsize=8)  # every strip and band asks for the same
-def _layout(day_bytes: bytes, out_bytes: bytes, harmonics: int, period_days: float) -> _Layout:
+def _layout(
+    day_bytes: bytes, out_bytes: bytes, harmonics: int, period_days: float, plain: bool
+) -> _Layout:
     days, out_days = np.frombuffer(day_bytes, np.int32), np.frombuffer(out_bytes, np.int32)
-    chosen = windows(days[0], days[-1], out_days, period_days)
+    chosen = (_plain_windows if plain else windows)(days[0], days[-1], out_days, period_days)
+    grids = np.linspace(chosen.first, chosen.last, _GRID_POINTS, axis=1)
     starts, stops = np.searchsorted(days, chosen.first), np.searchsorted(days, chosen.last, "right")
     midway = np.searchsorted(days, (chosen.first[1:] + chosen.last[:-1]) / 2)
     rows = list(map(slice, starts, stops))
@@ -126,6 +162,7 @@ def _layout(day_bytes: bytes, out_bytes: bytes, harmonics: int, period_days: flo
         rows=rows,
         nearest=[0, *(midway - starts[1:]).tolist()],
         bases=[_basis(days[each], 2 * harmonics, period_days)[..., None] for each in rows],
+        grids=[_basis(each, harmonics, period_days) for each in grids],
         out_basis=_basis(out_days, harmonics, period_days).astype(np.float32),
         most_rows=int((stops - starts).max()),
     )

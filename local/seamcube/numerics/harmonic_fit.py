@@ -1,5 +1,7 @@
 """The compiled core of HANTS: fit, reject and refit one window, `WIDTH` pixels at a time.
 
+    y(t) = a_0 + sum over k of (a_k cos(2 pi k t / P) + b_k sin(2 pi k t / P))
+
 A product of two harmonics is a sum of two others, so the whole normal matrix follows from the
 weighted sums of twice as many harmonics. Rejected observations are subtracted from those sums.
 Sums are float64, so that another implementation rejects the very same observations.
@@ -11,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.numerics.cholesky import empty_system, entry, factorise, set_entry, solve
-from seamcube.numerics.elementary import maximum
+from seamcube.numerics.elementary import clip, maximum, minimum
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, total, where
 from seamcube.numerics.memory import aligned
 
-ROUNDS = 8  # of rejection, at most
+STIFFENING = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # added to every d_k, in turn
 _LEAST_PIVOT = 1e-7  # reached only with next to no damping
+_ROUNDING = 1e-6  # by which a constant series on its bound may seem to cross it
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
@@ -31,6 +34,11 @@ class Rule(NamedTuple):
     tolerance: float
     fewest_kept: float
     fewest_fitted: float
+    rounds: int  # of rejection, at most
+    least_limit: float  # no smaller error is rejected
+    least: float  # that the curve can be
+    most: float
+    guarded: bool  # whether it must also stay near the values that are kept
 
 
 class _Series(NamedTuple):
@@ -79,20 +87,32 @@ def fit_window(
     values: Floats,
     weights: Floats,
     basis: Doubles,
+    grid: Doubles,
     ridge: Doubles,
     rule: Rule,
     work: Workspace,
     coefficients: Floats,
+    bounds: Floats,
     kept: NDArray[np.uint8],
     first_reported: int,
 ) -> None:
-    """Set `coefficients` (term, pixel), NaN with no fit, and `kept` from `first_reported` on."""
+    """Minimise sum of w (y(t) - value)^2 + sum of d_k (a_k^2 + b_k^2), rejecting outliers.
+
+    Sets `coefficients` (term, pixel), NaN with no fit; the curve's `bounds` (2, pixel); and `kept`
+    from `first_reported` on. `grid` is the basis on days that sample the window.
+    """
     series, changes, system, terms = work.series, work.changes, work.system, ridge.size
     for at in range(0, values.shape[1], WIDTH):
         system.moments.fill(0)
         system.right.fill(0)
         length, count = _gather(values, weights, at, rule, series, changes)
         sound = _iterate(series, length, count, changes, basis, at, ridge, rule, system)
+        least, most = splat(rule.least, WIDTH), splat(rule.most, WIDTH)
+        if rule.guarded:
+            least, most = _bounds(series, length, rule)
+            _stiffen(system, ridge, grid, sound, least, most)
+        store(bounds, (0, at), least)
+        store(bounds, (1, at), most)
         for term in range(terms):
             solution = load(system.solution, (term, 0), WIDTH)
             store(coefficients, (term, at), where(sound, solution, np.nan))
@@ -102,21 +122,63 @@ def fit_window(
 
 
 @kernel
-def blend(coefficients: Floats, weights: Doubles, basis: Floats) -> Floats:
-    """(day, pixel): the weighted mean of the curves of the windows that have a fit."""
+def blend(
+    coefficients: Floats, bounds: Floats, weights: Doubles, basis: Floats
+) -> tuple[Floats, NDArray[np.uint8]]:
+    """y(t) as the weighted mean over the windows that have a fit, and where it met its bounds.
+
+    Both are (day, pixel).
+    """
     curve = np.empty((weights.shape[1], coefficients.shape[2]), np.float32)
+    held = np.empty(curve.shape, np.uint8)
     for day in range(curve.shape[0]):
         serving: NDArray = np.flatnonzero(weights[:, day])
         for at in range(0, curve.shape[1], WIDTH):
-            summed, shares = splat(np.float32(0), WIDTH), splat(np.float32(0), WIDTH)
+            summed = shares = least = most = splat(np.float32(0), WIDTH)
             for window in serving:
                 value = load(coefficients, (window, 0, at), WIDTH) * basis[0, day]
                 for term in range(1, coefficients.shape[1]):
                     value += load(coefficients, (window, term, at), WIDTH) * basis[term, day]
-                summed += where(value == value, value * weights[window, day], 0.0)
-                shares += where(value == value, weights[window, day], 0.0)
-            store(curve, (day, at), summed / where(shares > 0, shares, np.nan))
-    return curve
+                fitted, weight = value == value, weights[window, day]
+                summed = summed + where(fitted, value * weight, 0.0)
+                shares = shares + where(fitted, weight, 0.0)
+                least = least + where(fitted, load(bounds, (window, 0, at), WIDTH) * weight, 0.0)
+                most = most + where(fitted, load(bounds, (window, 1, at), WIDTH) * weight, 0.0)
+            inside = minimum(maximum(summed, least), most)
+            store(curve, (day, at), inside / where(shares > 0, shares, np.nan))
+            store(held, (day, at), abs(inside - summed) > _ROUNDING * shares)
+    return curve, held
+
+
+@step
+def _bounds(series: _Series, length: int, rule: Rule) -> tuple[Lanes, Lanes]:
+    """From half the least value that is kept to twice the greatest, within what is possible."""
+    least, most = splat(np.inf, WIDTH), splat(-np.inf, WIDTH)
+    for place in range(length):
+        value = convert(load(series.values, (place, 0), WIDTH), np.float64)
+        kept = load(series.weights, (place, 0), WIDTH) > 0
+        least = where(kept & (value < least), value, least)
+        most = where(kept & (value > most), value, most)
+    return clip(0.5 * least, rule.least, rule.most), clip(2 * most, rule.least, rule.most)
+
+
+@step
+def _stiffen(
+    system: _System, ridge: Doubles, grid: Doubles, sound: Lanes, least: Lanes, most: Lanes
+) -> None:
+    """Raise every d_k until y(t) keeps within its bounds. That acts first where nothing is seen."""
+    added = splat(0.0, WIDTH)
+    for amount in STIFFENING:
+        strays = splat(False, WIDTH)
+        for day in range(grid.shape[1]):
+            value = load(system.solution, (0, 0), WIDTH)
+            for term in range(1, ridge.size):
+                value = value + load(system.solution, (term, 0), WIDTH) * grid[term, day]
+            strays = strays | (value < least) | (value > most)
+        if not total(strays & sound):
+            return
+        added = where(strays, amount, added)
+        _solve_system(system, ridge, added)
 
 
 @step
@@ -158,14 +220,14 @@ def _iterate(
 ) -> Lanes:
     """Leave the last fit in `system.solution`, and return which lanes have one."""
     sound, changed, terms = count >= rule.fewest_fitted, length, ridge.size
-    for done in range(ROUNDS + 1):
+    for done in range(rule.rounds + 1):
         _add_sums(changes.rows, changes.weights, changed, basis, at, 2 * terms - 1, system.moments)
         _add_sums(changes.rows, changes.products, changed, basis, at, terms, system.right)
-        sound &= _solve_system(system, ridge)
-        if done == ROUNDS or rule.sign == 0:
+        sound &= _solve_system(system, ridge, splat(0.0, WIDTH))
+        if done == rule.rounds or rule.sign == 0:
             break
         worst = _set_errors(series, length, basis, at, terms, rule, system.solution)
-        limit = maximum(0.5 * worst, rule.tolerance)
+        limit = where(worst > rule.tolerance, maximum(0.5 * worst, rule.least_limit), np.inf)
         limit, rejected = _raised_limit(series, length, limit, maximum(count - rule.fewest_kept, 0))
         if not total(rejected > 0):
             break
@@ -203,12 +265,14 @@ def _add_sums(
 
 
 @step
-def _solve_system(system: _System, ridge: Doubles) -> Lanes:
+def _solve_system(system: _System, ridge: Doubles, added: Lanes) -> Lanes:
+    """The normal equations, with `ridge` (d_k, by term) and `added` on each harmonic."""
     equations, size = system.equations, ridge.size
     for row in range(size):
         for column in range(row):
             set_entry(equations, size, row, column, _product_sum(system.moments, row, column))
-        set_entry(equations, size, row, row, _product_sum(system.moments, row, row) + ridge[row])
+        damping = ridge[row] + added * min(row, 1)
+        set_entry(equations, size, row, row, _product_sum(system.moments, row, row) + damping)
         set_entry(equations, size, size, row, load(system.right, (row, 0), WIDTH))
     sound = factorise(equations, size, _LEAST_PIVOT)
     solve(equations, size)

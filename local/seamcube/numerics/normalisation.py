@@ -10,7 +10,7 @@ from seamcube.numerics.jit import inline, kernel
 from seamcube.numerics.lanes import WIDTH, load, store
 
 _MOST_RATIO = 2.0  # a model that asks for more has come close to zero
-_LEAST_SHAPE = 0.2  # a fixed shape nears zero where sun and view are both grazing
+LEAST_SHAPE = 0.2  # a fixed shape nears zero where sun and view are both grazing
 
 Floats = NDArray[np.float32]
 
@@ -31,7 +31,7 @@ def set_shape(shape: Floats, k_vol: Floats, k_geo: Floats, factor: Floats) -> No
         for at in range(0, factor.shape[1], WIDTH):
             volume, geometric = load(k_vol, (row, at), WIDTH), load(k_geo, (row, at), WIDTH)
             value = 1 + shape[0] * volume + shape[1] * geometric
-            store(factor, (row, at), maximum(value, _LEAST_SHAPE))
+            store(factor, (row, at), maximum(value, LEAST_SHAPE))
 
 
 @kernel
@@ -66,7 +66,7 @@ def _ratio(model: tuple, shape: Floats, source: tuple, target: tuple) -> np.floa
     before = model[0] + model[1] * source[0] + model[2] * source[1]
     after = model[0] + model[1] * target[0] + model[2] * target[1]
     if not (after < _MOST_RATIO * before and before < _MOST_RATIO * after):
-        one, least = np.float32(1), np.float32(_LEAST_SHAPE)
+        one, least = np.float32(1), np.float32(LEAST_SHAPE)
         before = max(one + shape[0] * source[0] + shape[1] * source[1], least)
         after = max(one + shape[0] * target[0] + shape[1] * target[1], least)
     return after / before

@@ -55,7 +55,7 @@ def assert_agree(found, whole):
 @pytest.mark.parametrize("steps", [1, 2, 3])
 @pytest.mark.parametrize("plain", [False, True])
 def test_each_series_is_fitted_once_and_tiles_give_the_whole(tmp_path, plain, steps):
-    options = {"dates": TIMES, "plain": plain, "steps": steps}
+    options = {"dates": TIMES, "plain": plain, "steps": steps, "min_observations": 2}
     watch = Watch(reconstruction_job(STACK.chunk(time=5), "tsrm", **options))
     found = run(watch.job, tmp_path / "cube.zarr", memory="5MB" if plain else "2MB")
     whole = reconstruct(STACK, "tsrm", **options)
@@ -110,9 +110,11 @@ def test_more_bands_than_a_byte_has_bits():
     stack = simulate.scene((12, 12), "2021-05-01", "2021-07-31").stack
     stack = stack.assign(ndvi=stack["nir"], evi=stack["nir"].where(stack.x != stack.x[5]))
     stack["ndvi"] = stack["ndvi"].where(stack.time.dt.day != 9)
-    edited, plain = (reconstruct(stack, "tsrm", plain=True, steps=n) for n in (3, 2))
+    edited, plain = (
+        reconstruct(stack, "tsrm", plain=True, min_observations=2, steps=n) for n in (3, 2)
+    )
     for name in ("ndvi", "evi"):
-        alone = reconstruct(stack[[name, "flags"]], "tsrm", plain=True)
+        alone = reconstruct(stack[[name, "flags"]], "tsrm", plain=True, min_observations=2)
         xr.testing.assert_allclose(edited[name], alone[name], atol=1e-4)
         assert abs(edited[name] - plain[name]).max() > 0.01
 

@@ -98,13 +98,18 @@ def test_the_stack_is_left_as_it_was():
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("tsrm", {}), ("tsrm", {"plain": True}), ("hants", {"seams": True, "keep_observed": True})],
+    [
+        ("tsrm", {}),
+        ("tsrm", {"plain": True}),
+        ("hants", {"seams": True, "keep_observed": True}),
+    ],
 )
 def test_tiles_agree_with_the_whole_and_show_no_edge(method, options):
     times = np.concatenate([dates(8, 8, f"{year}-03-01") for year in (2021, 2022)])
     stack = cloudy(times, (70, 200), seed=1)
-    job = reconstruction_job(stack, method, dates=times, **options)
+    job = reconstruction_job(stack, method, dates=times, min_observations=2, **options)
     difference = abs(in_tiles(job, 70) - in_tiles(job, 200))
+    assert np.isfinite(difference).mean() > 0.95
     assert np.nanmax(difference) < 0.001
     assert np.nanmean(difference) < 0.00002
 

@@ -28,7 +28,7 @@ def test_the_plain_form_is_least_squares_and_a_direct_poisson_solve():
     values = fields(60, (12, 14)) + rng.normal(0, 0.02, (60, 12, 14))
     values[rng.random(values.shape) < 0.2] = np.nan
     values[30, :7, 3:9] = np.nan
-    angle = 2 * np.pi * np.outer(day_numbers(times), np.arange(1, 11)) / 365.25
+    angle = 2 * np.pi * np.outer(day_numbers(times), np.arange(1, 11)) / 365
     basis, guide = np.c_[np.ones(60), np.cos(angle), np.sin(angle)], np.empty((12, 14))
     for pixel in np.ndindex(12, 14):
         seen = np.isfinite(series := values[:, *pixel])
@@ -60,7 +60,8 @@ def test_an_undetected_cloud_or_shadow_edge_does_not_bleed(width, change):
     values = truth.copy()
     values[10, disc((64, 64), (32, 32), 12.5 + width)] += change
     values[10, gap] = np.nan
-    guarded, plain = (tsrm(raster(dates(21), nir=values), plain=each) for each in (False, True))
+    stack = raster(dates(21), nir=values)
+    guarded, plain = (tsrm(stack, plain=each, min_observations=2) for each in (False, True))
     assert abs(plain["nir"].values - truth)[10, 32, 32] > 0.2 * abs(change)
     assert abs(guarded["nir"].values - truth)[10, gap].max() < 0.003
 
@@ -82,7 +83,7 @@ def test_clouded_days_lone_pixels_and_pixels_that_are_never_valid(plain):
     values[8, 5, 5] = truth[8, 5, 5]
     values[:, :, 10] = np.nan
     values[3, 0, 10] = 0.2
-    cube = tsrm(raster(dates(15), nir=values), plain=plain)
+    cube = tsrm(raster(dates(15), nir=values), plain=plain, min_observations=2)
     np.testing.assert_allclose(
         np.delete(cube["nir"].values, 10, 2), np.delete(truth, 10, 2), atol=0.003
     )
@@ -102,14 +103,65 @@ def test_true_values_are_kept_and_the_rest_is_physical(shape, every, cover, plai
     rng = np.random.default_rng(shape)
     extremes = rng.choice([2**-10, 1], (2, *shape))  # zero in every band would be read as a gap
     red, ndvi = np.where(rng.random(extremes.shape) < cover, np.nan, extremes)
-    cube = tsrm(raster(dates(shape[0], every), red=red, ndvi=ndvi), plain=plain)
-    for band, values, low, high in (("red", red, -0.01, 1.6), ("ndvi", ndvi, -1, 1)):
+    cube = tsrm(raster(dates(shape[0], every), red=red, ndvi=ndvi), plain=plain, min_observations=2)
+    for band, values, low, high in (("red", red, 0, 1.6), ("ndvi", ndvi, -1, 1)):
         found, seen = cube[band].values, np.isfinite(values)
         np.testing.assert_array_equal(found[seen], values[seen])
         assert not ((found < np.float32(low)) | (found > np.float32(high))).any()
         assert np.isfinite(found[:, seen.sum(0) == shape[0]]).all()
     empty = np.isnan(cube["red"].values) & np.isnan(cube["ndvi"].values)
     np.testing.assert_array_equal(sources(cube) >= Source.NO_INPUT, empty)
+
+
+def test_as_published_a_year_needs_26_observations_of_its_own():
+    times = dates(73, 10, "2021-01-01")
+    values = np.full((73, 1, 2), 0.2)
+    values[37 + 25 :, 0, 0], values[37 + 26 :, 0, 1] = np.nan, np.nan
+    cube = tsrm(raster(times, nir=values), plain=True, background_years=0)
+    assert sources(cube)[-1, 0].tolist() == [Source.TOO_FEW, Source.HANTS]
+    np.testing.assert_allclose(cube["nir"][-1, 0], [np.nan, 0.2], atol=1e-6)
+
+
+def test_as_published_reflectance_is_set_to_0_to_1_and_high_aerosol_is_masked():
+    values, flags = fields(40, (3, 3)), np.zeros((40, 3, 3), "u1")
+    values[5, 0, 0], values[9, 1, 1], values[20], flags[20] = 1.3, -0.008, 0.9, Flag.DOUBTFUL
+    cube = tsrm(raster(dates(40), nir=values, flags=flags), plain=True)
+    values[20] = np.nan
+    wanted = tsrm(raster(dates(40), nir=values.clip(0, 1)), plain=True)
+    np.testing.assert_array_equal(cube["nir"], wanted["nir"])
+    assert (cube["nir"].values[5, 0, 0], cube["nir"].values[9, 1, 1]) == (1, 0)
+
+
+def test_as_published_nothing_is_normalised():
+    stack = simulate.scene((4, 4), "2021-05-01", "2021-08-31").stack
+    cube, clear = tsrm(stack, plain=True), stack["flags"].values == 0
+    assert cube.attrs["geometry"] == "as given"
+    np.testing.assert_array_equal(cube["nir"].values[clear], stack["nir"].values[clear])
+
+
+def test_a_doubtful_observation_weighs_a_tenth():
+    values, flags = np.full((2, 1, 1), 0.2), np.zeros((2, 1, 1), "u1")
+    values[1], flags[1] = 0.31, Flag.DOUBTFUL
+    cube = tsrm(raster(dates(2), nir=values, flags=flags), damping=1e6)
+    np.testing.assert_allclose(cube["nir"][1], (0.2 + 0.1 * 0.31) / 1.1, atol=1e-5)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_ringing_beside_snow_is_not_negative_and_is_flagged(plain):
+    values = np.tile(np.where(np.arange(365) < 90, 0.9, 0.01)[:, None, None], (1, 2, 2))
+    values[1::2] = np.nan
+    cube = tsrm(raster(dates(365, 1, "2021-01-01"), blue=values), plain=plain)
+    floor = 0 if plain else 0.005
+    np.testing.assert_allclose(cube["blue"].min(), floor, atol=1e-7)
+    low = cube["blue"].values < floor + 1e-7
+    assert (cube["qa"].values[low] & qa.QUALITY_MASK == 3).all()
+
+
+def test_an_edit_below_zero_is_held_there_and_flagged():
+    values = np.full((40, 5, 5), 0.4)
+    values[:, 2, 2], values[20], values[20, 2, 2] = 0.02, 0.1, np.nan
+    cube = tsrm(raster(dates(40), nir=values), plain=True).isel(time=20, y=2, x=2)
+    assert (cube["nir"], cube["qa"] & qa.QUALITY_MASK) == (0, 3)
 
 
 def test_flagged_values_are_replaced():

@@ -60,9 +60,9 @@ def open_drivers(source: Any, stack: xr.Dataset, days: Days, names: Sequence[str
 
 
 def open_kernel_weights(
-    source: Any, stack: xr.Dataset, days: Days, bands: Sequence[str]
+    source: Any, stack: xr.Dataset, days: Days, bands: Sequence[str], magnitude: bool = False
 ) -> xr.Dataset:
-    """MCD43A1's full inversions as `<band>_iso`, `_vol` and `_geo`, NaN elsewhere."""
+    """MCD43A1's full inversions, and `magnitude` ones, as `<band>_iso`, `_vol` and `_geo`."""
     product = open_stack(source)
     held = [band for band in bands if all(f"{band}_{kernel}" in product for kernel in KERNELS)]
     if not held:
@@ -77,7 +77,7 @@ def open_kernel_weights(
     product = _as_lazy_as(stack, product.isel(time=rows[wanted]))
     good = {
         f"{band}_{kernel}": product[f"{band}_{kernel}"].where(
-            product.get(f"{band}_quality", 0) == 0
+            product.get(f"{band}_quality", 0) <= int(magnitude)
         )
         for band in held
         for kernel in KERNELS

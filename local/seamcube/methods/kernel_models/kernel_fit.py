@@ -3,9 +3,11 @@
     reflectance = f_iso + (a0 u + a1 v) k_vol + (a2 u + a3 v) k_geo
 
 RTLSR has u = 1 and v = 0, the adjusted BF model u = 1 and v = a vegetation index, and RTLSR_MP
-u = soil moisture (Gao et al. 2020, eq. 1 to 3). A window's sums are the difference of two running
-totals, so an observation is added twice however many windows hold it. The totals are float64,
-so nothing drifts; each window's system is solved in float32.
+u = soil moisture (Gao et al. 2020, eq. 1 to 3). The extended form has u = 1, and adds
+c0 v + s (c1 + c2 k_vol + c3 k_geo), where s is soil moisture.
+
+A window's sums are the difference of two running totals, so an observation is added twice however
+many windows hold it. The totals are float64, so nothing drifts; each system is solved in float32.
 """
 
 from typing import NamedTuple
@@ -19,14 +21,12 @@ from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, splat, store, t
 from seamcube.numerics.memory import aligned
 from seamcube.numerics.normalisation import Conditions
 
-TERMS = 5
-_INDEX_TERMS = (2, 4)  # those that plain RTLSR lacks
-_COUNT = TERMS * (TERMS + 1) // 2  # the sums are the matrix, the count, then each band's vector
+PUBLISHED_TERMS, EXTENDED_TERMS = 5, 9  # f_iso and a0 to a3; then c0 to c3
+INDEX_TERMS, MOISTURE_TERMS = 0b000110100, 0b111000000  # a bit for each term that holds v, or s
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Integers = NDArray[np.int64]
-Five = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 
 
 class Observations(NamedTuple):
@@ -37,16 +37,16 @@ class Observations(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """All flat."""
+    """All flat. The totals are the count, the matrix and then each band's vector."""
 
     entered: Doubles  # over the rows before the window's end
     left: Doubles  # and before its start
     vectors: Floats  # each band's right-hand side over the window
 
 
-def empty_sums(bands: int) -> Sums:
-    entered, left = aligned(2, (_COUNT + 1 + TERMS * bands) * WIDTH, dtype=np.float64)
-    return Sums(entered, left, aligned(TERMS * bands * WIDTH, dtype=np.float32))
+def empty_sums(terms: int, bands: int) -> Sums:
+    entered, left = aligned(2, (_matrix_at(terms, 0) + terms * bands) * WIDTH, dtype=np.float64)
+    return Sums(entered, left, aligned(terms * bands * WIDTH, dtype=np.float32))
 
 
 @inline
@@ -55,92 +55,117 @@ def finite(values: Lanes) -> Lanes:
 
 
 @inline
-def drivers(conditions: Conditions, moist: bool, row: int, at: int) -> tuple[Lanes, Lanes]:
-    """u and v."""
-    u = load(conditions.moisture, (row, at), WIDTH) if moist else splat(np.float32(1), WIDTH)
-    return u, load(conditions.greenness, (row, at), WIDTH)
+def drivers(conditions: Conditions, terms: int, moist: bool, row: int, at: int) -> tuple:
+    """u, v and s."""
+    one, v = splat(np.float32(1), WIDTH), load(conditions.greenness, (row, at), WIDTH)
+    if not moist:
+        return one, v, one * 0
+    moisture = load(conditions.moisture, (row, at), WIDTH)
+    return (moisture, v, one * 0) if terms == PUBLISHED_TERMS else (one, v, moisture)
 
 
 @inline
-def design(conditions: Conditions, moist: bool, row: int, at: int) -> Five:
-    u, v = drivers(conditions, moist, row, at)
+def design(conditions: Conditions, terms: int, moist: bool, row: int, at: int) -> tuple:
+    """x, of which the first `terms` count."""
+    u, v, s = drivers(conditions, terms, moist, row, at)
     k_vol = load(conditions.k_vol, (row, at), WIDTH)
     k_geo = load(conditions.k_geo, (row, at), WIDTH)
-    return splat(np.float32(1), WIDTH), k_vol * u, k_vol * v, k_geo * u, k_geo * v
+    one = splat(np.float32(1), WIDTH)
+    return one, k_vol * u, k_vol * v, k_geo * u, k_geo * v, v, s, k_vol * s, k_geo * s
+
+
+@inline
+def kernel_weights(system: Floats, terms: int, drivers: tuple) -> tuple[Lanes, Lanes, Lanes]:
+    """f_iso, f_vol = a0 u + a1 v and f_geo = a2 u + a3 v, from a solved system."""
+    (u, v, s), iso = drivers, solution(system, terms, 0)
+    vol = solution(system, terms, 1) * u + solution(system, terms, 2) * v
+    geo = solution(system, terms, 3) * u + solution(system, terms, 4) * v
+    if terms == EXTENDED_TERMS:
+        iso = iso + solution(system, terms, 5) * v + solution(system, terms, 6) * s
+        vol, geo = vol + solution(system, terms, 7) * s, geo + solution(system, terms, 8) * s
+    return iso, vol, geo
 
 
 @inline
 def add_row(
-    seen: Observations, moist: bool, row: int, at: int, bands: Integers, totals: Doubles
+    seen: Observations, terms: int, moist: bool, row: int, at: int, bands: Integers, totals: Doubles
 ) -> None:
-    """Add one observation of `bands`, which must share their gaps."""
-    weight, x = load(seen.weights, (row, at), WIDTH), design(seen.conditions, moist, row, at)
-    used = (weight > 0) & finite(x[1] + x[2] + x[3] + x[4])
+    """A += w x x' and b += w x reflectance, for `bands` that share their gaps."""
+    weight, x = load(seen.weights, (row, at), WIDTH), design(seen.conditions, terms, moist, row, at)
+    used = (weight > 0) & finite(x[1] + x[2] + x[3] + x[4] + x[6])
     used &= finite(load(seen.values, (bands[0], row, at), WIDTH))
     if not total(used):
         return
     w, one = _kept(used, weight), splat(1.0, WIDTH)
-    x = one, _kept(used, x[1]), _kept(used, x[2]), _kept(used, x[3]), _kept(used, x[4])
-    _add_products(totals, 0, w, x, 1)
-    _add_products(totals, 1, w * x[1], x, 2)
-    _add_products(totals, 3, w * x[2], x, 3)
-    _add_products(totals, 6, w * x[3], x, 4)
-    _add_products(totals, 10, w * x[4], x, 5)
-    _add_products(totals, _COUNT, convert(used, np.float64), x, 1)
+    x = (
+        one, _kept(used, x[1]), _kept(used, x[2]), _kept(used, x[3]), _kept(used, x[4]),
+        _kept(used, x[5]), _kept(used, x[6]), _kept(used, x[7]), _kept(used, x[8]),
+    )  # fmt: skip
+    _add_products(totals, 0, convert(used, np.float64), x, 1)
+    for term in range(terms):
+        _add_products(totals, _matrix_at(term, 0), w * x[term], x, term + 1)
     for place in range(bands.size):
         value = _kept(used, load(seen.values, (bands[place], row, at), WIDTH))
-        _add_products(totals, _COUNT + 1 + TERMS * place, w * value, x, TERMS)
+        _add_products(totals, _matrix_at(terms, terms * place), w * value, x, terms)
 
 
 @inline
-def close_window(sums: Sums, bands: int) -> Lanes:
+def close_window(sums: Sums, terms: int, bands: int) -> Lanes:
     """Set `sums.vectors`, and return the number of observations."""
-    for place in range(bands * TERMS):
-        store(sums.vectors, place * WIDTH, _in_window(sums, _COUNT + 1 + place))
-    return _in_window(sums, _COUNT)
+    for place in range(bands * terms):
+        store(sums.vectors, place * WIDTH, _in_window(sums, _matrix_at(terms, place)))
+    return _in_window(sums, 0)
 
 
 @inline
-def factorise_window(sums: Sums, plain: bool, least_pivot: float, system: Floats) -> Lanes:
-    """Which lanes are well conditioned. `plain` leaves the index out: BF's sums then give RTLSR."""
-    for row in range(TERMS):
+def factorise_window(
+    sums: Sums, terms: int, left_out: int, least_pivot: float, system: Floats
+) -> Lanes:
+    """Which lanes' A is well conditioned, without the terms whose bits are in `left_out`."""
+    for row in range(terms):
         for column in range(row + 1):
-            value = _in_window(sums, row * (row + 1) // 2 + column)
-            if plain and (_of_index(row) or _of_index(column)):
+            value = _in_window(sums, _matrix_at(row, column))
+            if left_out & (1 << row | 1 << column):
                 value = splat(np.float32(row == column), WIDTH)
-            set_entry(system, TERMS, row, column, value)
-    return factorise(system, TERMS, least_pivot)
+            set_entry(system, terms, row, column, value)
+    return factorise(system, terms, least_pivot)
 
 
 @inline
-def solved(system: Floats, plain: bool, vector: Five) -> Five:
-    for term in range(TERMS):
-        value = splat(np.float32(0), WIDTH) if plain and _of_index(term) else vector[term]
-        set_entry(system, TERMS, TERMS, term, value)
-    solve(system, TERMS)
-    return five(system, TERMS)
+def leverage(system: Floats, terms: int, left_out: int, x: tuple) -> Lanes:
+    """x' A^-1 x: the variance of a prediction over that of one observation."""
+    for term in range(terms):
+        _set_right(system, terms, left_out, term, x[term])
+    solve(system, terms)
+    result = solution(system, terms, 0)
+    for term in range(1, terms):
+        result = result + solution(system, terms, term) * x[term]
+    return result
 
 
 @inline
-def five(rows: Floats, row: int) -> Five:
-    return (
-        entry(rows, TERMS, row, 0),
-        entry(rows, TERMS, row, 1),
-        entry(rows, TERMS, row, 2),
-        entry(rows, TERMS, row, 3),
-        entry(rows, TERMS, row, 4),
-    )
+def solve_band(system: Floats, terms: int, left_out: int, sums: Sums, place: int) -> None:
+    """Make A^-1 b the system's solution."""
+    for term in range(terms):
+        _set_right(system, terms, left_out, term, entry(sums.vectors, terms, place, term))
+    solve(system, terms)
 
 
 @inline
-def dot(one: Five, other: Five) -> Lanes:
-    early = one[0] * other[0] + one[1] * other[1] + one[2] * other[2]
-    return early + (one[3] * other[3] + one[4] * other[4])
+def solution(system: Floats, terms: int, term: int) -> Lanes:
+    return entry(system, terms, terms, term)
 
 
 @inline
-def _of_index(term: int) -> bool:
-    return term == _INDEX_TERMS[0] or term == _INDEX_TERMS[1]
+def _set_right(system: Floats, terms: int, left_out: int, term: int, value: Lanes) -> None:
+    kept = splat(np.float32(0), WIDTH) if left_out >> term & 1 else value
+    set_entry(system, terms, terms, term, kept)
+
+
+@inline
+def _matrix_at(row: int, column: int) -> int:
+    """The place of an entry among the totals. Row `terms` holds the vectors."""
+    return 1 + row * (row + 1) // 2 + column
 
 
 @inline
@@ -149,7 +174,7 @@ def _kept(used: Lanes, values: Lanes) -> Lanes:
 
 
 @inline
-def _add_products(totals: Doubles, first: int, factor: Lanes, x: Five, count: int) -> None:
+def _add_products(totals: Doubles, first: int, factor: Lanes, x: tuple, count: int) -> None:
     for term in range(count):
         at = (first + term) * WIDTH
         store(totals, at, load(totals, at, WIDTH) + factor * x[term])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seamcube.methods import observations
-from seamcube.methods.hants.options import HantsOptions
+from seamcube.methods.hants import HantsOptions
 from seamcube.methods.kernel_models.kernel_fit import Observations
 from seamcube.methods.kernel_models.setup import INDEX_FIT, Setup
 from seamcube.methods.observations import Mask, flagged
@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     wanted: Conditions
     usable: Mask  # (observation, pixel)
     snowy: Mask
+    doubtful: Mask
 
 
 def pose(setup: Setup, strip: Strip) -> Problem:
@@ -32,12 +33,13 @@ def pose(setup: Setup, strip: Strip) -> Problem:
     geometry = strip.seen_geometry()
     finite = np.isfinite(reflectance.values)
     usable = finite.any(axis=0) & ~flagged(strip, Flag.UNUSABLE)
-    usable &= (geometry.sza <= LOWEST_SUN) & np.isfinite(geometry.k_vol)
-    removed = snowy = flagged(strip, Flag.SNOW)
+    usable &= np.isfinite(geometry.k_vol) & ((geometry.sza <= LOWEST_SUN) | setup.options.plain)
+    snowy, removed = flagged(strip, Flag.SNOW), flagged(strip, Flag(setup.options.removed_snow))
     if setup.options.snow == "ndvi":
         removed = _band(strip, "nir") < _band(strip, "red")
         snowy = snowy | removed
-    weights = observations.observation_weights(usable & ~removed, flagged(strip, Flag.DOUBTFUL))
+    doubtful = flagged(strip, Flag.DOUBTFUL) & (not setup.options.plain)
+    weights = observations.observation_weights(usable & ~removed, doubtful)
     drivers = [_daily_index(setup, strip, geometry, weights)]
     drivers += [strip.extra["soil_moisture"]] if setup.moist else []
     first, target = setup.driver_days[0], strip.target_geometry(geometry)
@@ -45,7 +47,7 @@ def pose(setup: Setup, strip: Strip) -> Problem:
     wanted = _conditions(target, drivers, strip.target.days[:, None] - first)
     own_gaps: Mask = ((weights > 0) > finite).any(axis=1)
     values = Observations(reflectance.values, weights, seen, own_gaps.view(np.uint8))
-    return Problem(setup, reflectance, values, wanted, usable, snowy)
+    return Problem(setup, reflectance, values, wanted, usable, snowy, doubtful)
 
 
 def _band(strip: Strip, name: str) -> Floats:
@@ -66,7 +68,7 @@ def _daily_index(setup: Setup, strip: Strip, geometry: Geometry, weights: Floats
             np.divide(_band(strip, band), factor, out=factor)
         values = formula(*nadir)
     fit = HantsOptions() if setup.index_name == "lai" else INDEX_FIT
-    settings = fit.settings(setup.options.index)
+    settings = fit.settings(setup.options.greenness)
     return smooth(values, weights, strip.days, strip.day_offset, setup.driver_days, settings).values
 
 

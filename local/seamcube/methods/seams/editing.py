@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from seamcube.batch.job import Arrays, Tile
 from seamcube.batch.resources import for_each
 from seamcube.batch.stages import Layer, Stage, Steps, nothing
+from seamcube.methods.observations import possible_range, worst_quality
 from seamcube.methods.seams.kernels import LATTICE
 from seamcube.methods.seams.masks import MASKS, Mask, unpacked
 from seamcube.methods.strip import Floats
 from seamcube.model import qa
-from seamcube.model.stack import band_names, day_numbers, valid_range
+from seamcube.model.stack import band_names, day_numbers
 
 # Before the name of a band, for the layers that the stage reads. It also reads unedited qa.
 UNEDITED, GUIDE = "unedited ", "guide "
@@ -101,10 +102,12 @@ def _edit_block(
 
 
 def _add(images: Arrays, words: NDArray[np.uint16], change: Floats, gaps: Mask) -> None:
-    """Add `change` in the `gaps`, within the physical range, and note it in `words`."""
+    """Add `change` in the `gaps`, within what is possible, and note it in `words`."""
     moved = np.zeros(words.shape, bool)
     for (band, image), amount, where in zip(images.items(), change, gaps, strict=True):
-        edited = (image + amount).clip(*valid_range(band))
+        wished = image + amount
+        edited = wished.clip(*possible_range(band))
+        words |= worst_quality(where & (abs(edited - wished) > 1e-6))
         moved |= where & (abs(edited - image) > 1e-4)
         np.copyto(image, edited, where=where)
     words |= moved * np.uint16(qa.NEIGHBOURS)

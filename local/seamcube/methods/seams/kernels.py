@@ -53,7 +53,10 @@ def correction(
 
 
 def _carried(residuals: Floats, noise: Floats, gaps: Mask, day: int, reach: int) -> Floats:
-    """`noise` is the least scatter to expect, and NaN where a pixel has no value."""
+    """u, where Laplacian(u - m) = (u - m) / L^2 with the broad departure m and L = reach / 4.
+
+    `noise` is the least scatter to expect, and NaN where a pixel has no value.
+    """
     lattice, shape = _lattice(day), noise.shape[1:]
     inner = np.where(_grown(gaps, CLEARANCE)[lattice], np.nan, residuals[lattice])
     mean, variance = _broad_moments(inner, shape, reach)

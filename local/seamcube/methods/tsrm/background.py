@@ -61,6 +61,7 @@ def _matching(moments: np.ndarray, full_overlap: float) -> np.ndarray:
 
 @kernel
 def _cell_moments(images: Floats, day: int, references: Indices, cells: np.ndarray) -> None:
+    """Each cell's sums over the pixels clear in both, for mu, sigma, mu_i, sigma_i and c_i."""
     for year in range(len(references)):
         for band in range(images.shape[1]):
             target, other = images[day, band], images[references[year], band]
@@ -88,6 +89,7 @@ def _overlap_sums(target: Floats, other: Floats, top: int, left: int) -> tuple[f
 def _combine(
     images: Floats, day: int, references: Indices, corners: Floats, result: Floats
 ) -> None:
+    """g = sum of c_i ((g_i - mu_i) sigma / sigma_i + mu) / sum of c_i, in the day's gaps."""
     for band in range(images.shape[1]):
         for y in range(images.shape[2]):
             for x in range(0, images.shape[3], CELL):

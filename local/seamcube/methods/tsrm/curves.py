@@ -9,10 +9,10 @@ from seamcube.methods.observations import Mask, Words
 from seamcube.methods.seams.editing import GUIDE, period_days
 from seamcube.methods.strip import Floats, Strip
 from seamcube.methods.tsrm.options import TsrmOptions
-from seamcube.methods.tsrm.years import BACKGROUND
+from seamcube.methods.tsrm.years import BACKGROUND, true_values
 from seamcube.model import qa
 from seamcube.model.stack import Flag
-from seamcube.numerics.hants import smooth
+from seamcube.numerics.hants import Curve, smooth
 
 BACKGROUND_WEIGHT = 0.1  # of another year's value, beside 1 for an observation
 
@@ -22,20 +22,26 @@ Days = NDArray[np.int32]
 def fill_strip(options: TsrmOptions, background_days: Days, strip: Strip) -> Arrays:
     """The bands and `qa`; in the plain form also the guides: the curves without the true values."""
     seen, usable = strip.seen_geometry(), observations.usable(strip)
-    values = observations.normalised(strip, seen)
+    clear = usable & ~observations.flagged(strip, Flag.DOUBTFUL)
+    usable = clear if options.plain else usable  # the paper masks high aerosol
+    values, held = true_values(strip, seen, options.plain), np.False_
     background = strip.extra.get(BACKGROUND, values[:, :0])
     filled = _on_days(background, background_days, strip.target.days)
     from_background = np.logical_or.reduce(np.isfinite(filled))
     if options.steps > 1:
-        filled = _curves(options, strip, values, background, background_days)
+        weights = observations.observation_weights(usable, ~clear)
+        curves = _curves(options, strip, values, weights, background, background_days)
+        filled = np.stack([each.values for each in curves])
+        held = np.logical_or.reduce([each.held for each in curves])
     factor = observations.shape_factor(strip.bands, strip.target_geometry(seen))
     arrays: Arrays = {}
     if options.plain and options.steps == 3:
         arrays = {GUIDE + band: each for band, each in strip.by_band(filled * factor).items()}
-    clear = usable & ~observations.flagged(strip, Flag.DOUBTFUL)
     observed = observations.put_back(strip, values, clear & np.isfinite(values), filled)
-    arrays["qa"] = _words(strip, usable, np.isnan(filled), observed, from_background)
-    return strip.by_band(filled * factor) | arrays
+    filled *= factor
+    held = held & ~observed | observations.beyond_range(strip.bands, filled)
+    words = _words(strip, usable, np.isnan(filled), observed, from_background)
+    return strip.by_band(filled) | arrays | {"qa": words | observations.worst_quality(held)}
 
 
 def _on_days(background: Floats, days: Days, wanted: Days) -> Floats:
@@ -46,8 +52,13 @@ def _on_days(background: Floats, days: Days, wanted: Days) -> Floats:
 
 
 def _curves(
-    options: TsrmOptions, strip: Strip, values: Floats, background: Floats, background_days: Days
-) -> Floats:
+    options: TsrmOptions,
+    strip: Strip,
+    values: Floats,
+    weights: Floats,
+    background: Floats,
+    background_days: Days,
+) -> list[Curve]:
     """Each band's fit on the output days. The background joins as further observations."""
     days = np.concatenate([strip.days, background_days])
     order = np.argsort(days, kind="stable")
@@ -57,18 +68,14 @@ def _curves(
         rows[:] = other
         return np.concatenate([own, rows])[order] if rows.size else own
 
-    doubtful = observations.flagged(strip, Flag.DOUBTFUL)
-    weights = observations.observation_weights(observations.usable(strip), doubtful)
     weights = joined(weights, 1.0 if options.plain else BACKGROUND_WEIGHT)
     middle = period_days(strip.days) // 2  # a composite's background mixes several true days
     offset = None if strip.day_offset is None else joined(strip.day_offset, middle)
     timing = days[order], offset, strip.target.days
-    return np.stack(
-        [
-            smooth(joined(own, other), weights, *timing, options.settings(band)).values
-            for band, own, other in zip(strip.bands, values, background, strict=True)
-        ]
-    )
+    return [
+        smooth(joined(own, other), weights, *timing, options.settings(band))
+        for band, own, other in zip(strip.bands, values, background, strict=True)
+    ]
 
 
 def _words(strip: Strip, usable: Mask, missing: Mask, observed: Mask, background: Mask) -> Words:

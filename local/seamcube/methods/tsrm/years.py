@@ -11,14 +11,17 @@ from seamcube.batch.job import Arrays, Tile
 from seamcube.batch.resources import for_each
 from seamcube.batch.stages import Layer, Stage, Steps
 from seamcube.methods import observations
-from seamcube.methods.strip import Scene, Strip, Target
+from seamcube.methods.strip import Floats, Geometry, Scene, Strip, Target
 from seamcube.methods.tsrm.background import CELL, background
-from seamcube.model.stack import Flag, band_names, day_numbers, valid_range
+from seamcube.methods.tsrm.options import PUBLISHED_RANGE
+from seamcube.model.stack import ALL_REFLECTANCE, Flag, band_names, day_numbers
 
 # The layer (day of `Years.days`, band, y, x), with the fixed BRDF shape divided out.
 BACKGROUND = "tsrm background"
 
 _MEANS = "tsrm means"  # (day of `Years.order`, band, y, x): of the clear observations
+
+_ROUNDING = 1e-6
 
 Days = NDArray[np.int32]
 
@@ -54,20 +57,20 @@ def other_years(stack: xr.Dataset, years: int) -> Years | None:
 
 
 def background_stages(
-    stack: xr.Dataset, target: Target, years: Years, local: bool, margin: int
+    stack: xr.Dataset, target: Target, years: Years, plain: bool, margin: int
 ) -> list[Stage]:
     bands, count = band_names(stack), years.days.size
     return [
         Stage(
             "means",
-            partial(_means, target, years.order),
+            partial(_means, target, years.order, plain),
             {_MEANS: Layer((years.order.size, len(bands)))},
             inputs={"stack": None},
             share=0.1,
         ),
         Stage(
             "background",
-            partial(_backgrounds, bands, years.images, local),
+            partial(_backgrounds, bands, years.images, not plain),
             {BACKGROUND: Layer((count, len(bands)))},
             reads=[_MEANS],
             steps=count,
@@ -78,6 +81,15 @@ def background_stages(
             share=0.2,
         ),
     ]
+
+
+def true_values(strip: Strip, seen: Geometry, plain: bool) -> Floats:
+    """What the steps start from: normalised or, as published, with reflectance set to 0 to 1."""
+    values = observations.normalised(strip, seen)
+    for band, each in zip(strip.bands, values, strict=True):
+        if plain and band in ALL_REFLECTANCE:
+            each.clip(*PUBLISHED_RANGE, out=each)
+    return values
 
 
 def _needs(images: Steps, block: slice) -> dict[str, Steps]:
@@ -98,20 +110,23 @@ def _backgrounds(bands: tuple[str, ...], images: Steps, local: bool, tile: Tile)
             if place >= 0:
                 into[:, :height, :width] = means[np.searchsorted(tile.picked[_MEANS], place)]
         found = background(given, 0, np.arange(1, len(places)), local)
-        for band, image, into in zip(bands, found, result[index], strict=True):
-            image[:height, :width].clip(*valid_range(band), out=into)
+        for band, image, into in zip(bands, found[:, :height, :width], result[index], strict=True):
+            low, high = observations.possible_range(band)  # matching can stretch a value beyond it
+            into[:] = np.where(
+                (image >= low - _ROUNDING) & (image <= high + _ROUNDING), image, np.nan
+            ).clip(low, high)
         tile.advance(1 / len(images))
 
     for_each(fill, range(len(images)), tile.workers)
     return {BACKGROUND: result}
 
 
-def _means(target: Target, order: Steps, tile: Tile) -> Arrays:
-    return Scene.of(tile, target).map_strips(partial(_daily_means, order))
+def _means(target: Target, order: Steps, plain: bool, tile: Tile) -> Arrays:
+    return Scene.of(tile, target).map_strips(partial(_daily_means, order, plain))
 
 
-def _daily_means(order: Steps, strip: Strip) -> Arrays:
-    values = observations.normalised(strip, strip.seen_geometry())
+def _daily_means(order: Steps, plain: bool, strip: Strip) -> Arrays:
+    values = true_values(strip, strip.seen_geometry(), plain)
     clear = np.isfinite(values)
     clear &= ~observations.flagged(strip, Flag.UNUSABLE | Flag.DOUBTFUL)
     starts = np.unique(strip.days, return_index=True)[1]

@@ -2,7 +2,7 @@
 
 Gao et al. (2020), doi:10.3390/rs12213674, section 2.2: the observation; else MCD43A1; else
 RTLSR_MP (their eq. 3) in ever longer windows centred on the day; else the adjusted BF model
-(eq. 2) likewise. Plain RTLSR (eq. 1) in the longest window comes last.
+(eq. 2) likewise. `ladder` says what serves where neither can.
 Reflectance runs from 0 to 1.
 """
 
@@ -16,15 +16,20 @@ from seamcube.batch.job import Arrays
 from seamcube.errors import InputError
 from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.drivers import open_kernel_weights
-from seamcube.methods.kernel_models.inversion import PLAUSIBLE
 from seamcube.methods.kernel_models.ladder import Filled, Window, climb, named
-from seamcube.methods.kernel_models.options import KernelOptions, check_windows
 from seamcube.methods.kernel_models.problem import Problem, pose
-from seamcube.methods.kernel_models.setup import Setup, set_up
-from seamcube.methods.observations import Mask, Words, best_of_day, flagged, picked, worst_quality
+from seamcube.methods.kernel_models.setup import KernelOptions, Setup, check_windows, set_up
+from seamcube.methods.observations import (
+    Mask,
+    Words,
+    best_of_day,
+    beyond_range,
+    picked,
+    possible_range,
+    worst_quality,
+)
 from seamcube.methods.strip import Floats, Strip
 from seamcube.model import qa
-from seamcube.model.stack import Flag
 from seamcube.numerics.brdf import fixed_shapes
 from seamcube.numerics.normalisation import bring_to_geometry
 from seamcube.products.table import KERNELS
@@ -47,6 +52,14 @@ class CascadeOptions(KernelOptions):
             )
 
     @property
+    def greenness(self) -> str:
+        return self.index or ("ndvi" if self.plain else "evi")
+
+    @property
+    def removed_snow(self) -> int:
+        return 0 if self.plain else super().removed_snow
+
+    @property
     def windows(self) -> tuple[int, ...]:
         return self.window_days if isinstance(self.window_days, tuple) else (self.window_days,)
 
@@ -54,7 +67,9 @@ class CascadeOptions(KernelOptions):
 def plan(stack: xr.Dataset, request: Request, options: CascadeOptions) -> Plan:
     setup, extra = set_up(stack, request, options)
     if request.brdf is not None:
-        weights = open_kernel_weights(request.brdf, stack, setup.driver_days, setup.bands)
+        weights = open_kernel_weights(
+            request.brdf, stack, setup.driver_days, setup.bands, options.plain
+        )
         extra = extra.assign(weights)
     windows = [Window(days, rank) for rank, days in enumerate(options.windows, 1)]
     return Plan(
@@ -69,10 +84,12 @@ def plan(stack: xr.Dataset, request: Request, options: CascadeOptions) -> Plan:
 def _fill(setup: Setup, windows: list[Window], strip: Strip) -> Arrays:
     """From the last resort to the first, each source overwriting those below it."""
     problem = pose(setup, strip)
-    filled = climb(problem, windows, max(len(setup.options.parameters), len(KERNELS)))
+    models = setup.models[: -1 if setup.options.plain else None]
+    filled = climb(problem, models, windows, max(len(setup.options.parameters), len(KERNELS)))
     from_product = _serve_product(problem, filled.planes)
     observed, on_snow = _serve_observations(problem, filled.planes, from_product)
     words = _relabelled(filled, observed, from_product, on_snow)
+    words |= worst_quality(beyond_range(setup.bands, filled.planes[0]))
     return named(problem, filled._replace(words=words))
 
 
@@ -84,7 +101,8 @@ def _serve_product(problem: Problem, planes: Floats) -> Mask:
         if f"{band}_iso" in strip.extra:
             iso, vol, geo = (strip.extra[f"{band}_{kernel}"][rows] for kernel in KERNELS)
             values = iso + vol * wanted.k_vol + geo * wanted.k_geo
-            served[place] = (values > PLAUSIBLE[0]) & (values < PLAUSIBLE[1])
+            least, most = possible_range(band)
+            served[place] = (values >= least) & (values <= most)
             np.copyto(planes[:4, place], [values, iso, vol, geo], where=served[place])
             np.copyto(planes[4:, place], np.nan, where=served[place])
     return served
@@ -94,7 +112,7 @@ def _serve_observations(problem: Problem, planes: Floats, from_product: Mask) ->
     """Returns which values are observations, and the days on which those show snow."""
     strip, seen = problem.strip, problem.seen
     # Doubt is the rule over snow, where the fitted models have nothing better to offer.
-    trusted = problem.usable & (problem.snowy | ~flagged(strip, Flag.DOUBTFUL))
+    trusted = problem.usable & (problem.snowy | ~problem.doubtful)
     observed, on_snow = np.empty_like(from_product), np.zeros_like(from_product[0])
     shared = np.zeros(0, bool)
     for place, shape in enumerate(fixed_shapes(strip.bands)):

@@ -4,8 +4,8 @@ Hu et al. (2025), doi:10.3389/frsen.2025.1611517, eq. 5 and 6:
 
     reflectance = f_iso + (a0 SM + a1 VI) k_vol + (a2 SM + a3 VI) k_geo
 
-with reflectance from 0 to 1 and soil moisture SM in m3/m3. Where that cannot be fitted soundly,
-the adjusted BF model (SM = 1) serves, and then plain RTLSR.
+with reflectance from 0 to 1 and soil moisture SM in m3/m3. `ladder` says what serves where
+that cannot be fitted soundly.
 """
 
 from dataclasses import dataclass
@@ -14,11 +14,11 @@ from functools import partial
 import xarray as xr
 
 from seamcube.batch.job import Arrays
+from seamcube.errors import InputError
 from seamcube.methods.base import Method, Plan, Request
 from seamcube.methods.kernel_models.ladder import Window, climb, named
-from seamcube.methods.kernel_models.options import KernelOptions, check_windows
 from seamcube.methods.kernel_models.problem import pose
-from seamcube.methods.kernel_models.setup import Model, Setup, set_up
+from seamcube.methods.kernel_models.setup import KernelOptions, Model, Setup, check_windows, set_up
 from seamcube.methods.strip import Strip
 
 
@@ -34,9 +34,15 @@ class RtlsrMpOptions(KernelOptions):
 
 def plan(stack: xr.Dataset, request: Request, options: RtlsrMpOptions) -> Plan:
     setup, drivers = set_up(stack, request, options, options.model)
+    if options.plain and options.model == "rtlsr_mp" and not setup.moist:
+        raise InputError(
+            "As published, RTLSR_MP needs soil moisture. Give it as drivers= (--drivers), or use "
+            'model="bf".'
+        )
+    window = Window(options.window_days, place="fixed" if options.plain else "inwards")
     return Plan(
         setup.outputs(),
-        partial(_fill, setup, Window(options.window_days, inwards=True)),
+        partial(_fill, setup, window),
         reach_days=setup.reach_days(options.window_days),
         extra=drivers or None,
         attrs=setup.attrs(),
@@ -44,8 +50,8 @@ def plan(stack: xr.Dataset, request: Request, options: RtlsrMpOptions) -> Plan:
 
 
 def _fill(setup: Setup, window: Window, strip: Strip) -> Arrays:
-    problem = pose(setup, strip)
-    return named(problem, climb(problem, [window], len(setup.options.parameters)))
+    problem, models = pose(setup, strip), setup.models[: 1 if setup.options.plain else None]
+    return named(problem, climb(problem, models, [window], len(setup.options.parameters)))
 
 
 METHOD = Method(RtlsrMpOptions, plan, angles="required", takes=frozenset({"drivers"}))

@@ -144,3 +144,34 @@ def test_brdf_of_the_wrong_kind_or_year_is_refused():
     brdf = product(stack, iso=0.2, vol=0.1, geo=0.03)
     with pytest.raises(InputError, match="brdf runs from 2023"):
         run(stack, brdf=brdf.assign_coords(time=brdf.time + np.timedelta64(800, "D")))
+
+
+def test_as_published_ndvi_drives_it_and_every_cloudless_observation_counts():
+    stack, drivers, _ = sites(noise=0.01)
+    stack["flags"][::7] |= int(Flag.DOUBTFUL)
+    stack["flags"][[200, 201]] = np.array([[Flag.UNUSABLE], [Flag.DOUBTFUL]])
+    stack["nir"][201] = 0.31
+    snowy = stack.copy(deep=True)
+    snowy["flags"][180:190] |= int(Flag.SNOW | Flag.INTERNAL_SNOW)
+    both = drivers.assign(ndvi=drivers.evi, evi=drivers.evi**2)
+    cube = run(snowy, both, plain=True)
+    wanted = predict(stack, drivers, "rtlsr_mp", "nir", 0, 200, range(146, 254), doubtful_weight=1)
+    assert_allclose(cube.nir[200:202, 0], [wanted, 0.31], atol=1e-5)
+    assert cube.attrs["index"] == "ndvi from the drivers"
+    assert run(stack, both).attrs["index"] == "evi from the drivers"
+
+
+def test_as_published_magnitude_inversions_serve_and_plain_rtlsr_does_not():
+    stack, drivers, _ = sites("rtlsr")
+    stack["flags"][100:102] = 1
+    brdf = product(stack, iso=0.2, vol=0.1, geo=0.03, quality=1).drop_isel(time=101)
+    cube = run(stack, xr.full_like(drivers.rename(evi="ndvi"), 0.3), brdf=brdf, plain=True)
+    assert [served(cube, day)[0] for day in (100, 101)] == [Source.MCD43, Source.OUTSIDE_MODEL]
+
+
+def test_a_negative_value_from_mcd43a1_is_passed_over():
+    stack, drivers, _ = sites()
+    stack["flags"][100], stack["sza"][100], stack["vza"][100] = 1, 0, 0
+    cube = run(stack, drivers, brdf=product(stack, iso=-0.005, vol=0, geo=0))
+    assert served(cube, 100)[0] == Source.RTLSR_MP
+    assert_allclose(cube.nir[100], 0.3, atol=1e-4)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import seamcube
-from seamcube import InputError, InputWarning
+from seamcube import InputError, InputWarning, derived
 from seamcube.methods.reconstruction import reconstruction_job
 from seamcube.model import qa
 from seamcube.model.qa import Source
@@ -59,6 +59,58 @@ def test_twenty_years_of_updates_do_not_drift():
     stack, drivers, _ = sites(days=7300, count=1, noise=0.01)
     wanted = predict(stack, drivers, "rtlsr_mp", "nir", 0, 7000, range(7000 - 182, 7000 + 183))
     assert_allclose(run(stack, drivers).nir[7000, 0], wanted, atol=1e-5)
+
+
+def test_as_published_it_is_one_unweighted_fit_for_each_calendar_year():
+    stack, drivers, _ = sites(days=730, noise=0.01)
+    stack["flags"][::7] |= int(Flag.DOUBTFUL)
+    stack["sza"][3::50] = 86
+    masked = stack.copy(deep=True)
+    masked["flags"][1::5] |= int(Flag.SNOW)  # MOD09's other snow flag, which Hu does not read
+    masked["flags"][:30] |= int(SNOW)
+    cube = run(masked, drivers, plain=True)
+    stack["sza"][3::50] = 80  # at which the kernels hold it
+    for day, year in ((40, range(30, 365)), (364, range(30, 365)), (365, range(365, 730))):
+        wanted = predict(stack, drivers, "rtlsr_mp", "nir", 1, day, year, doubtful_weight=1)
+        assert_allclose(cube.nir[day, 1], wanted, atol=1e-5)
+
+
+def test_as_published_no_other_model_steps_in():
+    stack, drivers, _ = sites("bf", count=2)
+    drivers["soil_moisture"][:, 0], drivers["soil_moisture"][100:120, 1] = drivers.evi[:, 0], np.nan
+    with pytest.warns(InputWarning, match="soil_moisture covers"):
+        cube = run(stack, drivers, plain=True)
+    assert sources(cube)[110].tolist() == [Source.OUTSIDE_MODEL, Source.NO_INPUT]
+    assert cube.nir[110].isnull().all()
+
+
+@pytest.mark.parametrize("moist", [True, False])
+def test_the_extended_form_is_least_squares_on_every_product_of_driver_and_kernel(moist):
+    stack, drivers, _ = sites(noise=0.01, count=1)
+    stack["nir"] += 0.2 * drivers.evi - 0.1 * drivers.soil_moisture
+    cube = run(stack, drivers if moist else drivers[["evi"]], form="extended", kernel_weights=True)
+    one, clear = np.ones(365), stack["flags"].values[:, 0] == 0
+    levels = np.c_[one, drivers.evi, drivers.soil_moisture][:, : 2 + moist]
+    kernels = np.c_[one, *plain_kernels(stack.sza, stack.vza, stack.raa)]
+    terms = (kernels[:, :, None] * levels[:, None]).reshape(365, -1)
+    found = np.linalg.lstsq(terms[clear], stack.nir.values[clear, 0])[0]
+    assert (sources(cube) == (Source.RTLSR_MP if moist else Source.BF)).all()
+    assert_allclose(cube.nir[:, 0], terms @ found, atol=2e-5)
+    for name, row in zip(("iso", "vol", "geo"), found.reshape(3, -1), strict=True):
+        assert_allclose(cube[f"nir_{name}"][:, 0], levels @ row, atol=3e-4)
+
+
+def test_spring_is_early_because_f_iso_is_constant_and_on_time_in_the_extended_form(real_data):
+    stack = seamcube.open_stack(real_data / "modis/fluxnet-mod09ga.nc", start="2009", end="2013")
+    stack = stack.sel(site=["US-MMS"]).load()
+
+    def spring(method, **options):
+        dates = derived.phenology(seamcube.reconstruct(stack, method, **options)).midgreenup
+        return float(dates.dt.dayofyear.median())
+
+    usual = spring("hants")
+    assert spring("rtlsr_mp", model="bf", plain=True) < usual - 10
+    assert abs(spring("rtlsr_mp", form="extended") - usual) <= 3
 
 
 def test_nadir_is_the_kernel_weights_under_that_days_sun():
@@ -207,6 +259,9 @@ def test_the_index_comes_from_what_the_stack_has(keep, index, said):
         (["red"], {"snow": "ndvi"}, "needs red and nir"),
         ([], {"min_observations": 4}, "number of unknowns"),
         ([], {"window_days": 0}, "window_days must be from 5"),
+        ([], {"plain": True}, 'needs soil moisture.*model="bf"'),
+        ([], {"plain": True, "form": "extended"}, "plain belongs to the published form"),
+        ([], {"coefficients": True, "form": "extended"}, "coefficients belongs to the published"),
         ([], {"index": "EVI"}, "'ndvi' or 'evi' or 'lai'"),
     ],
 )
@@ -226,8 +281,12 @@ def test_real_sites_with_tower_soil_moisture(real_data):
     shown = stack.copy(deep=True)
     shown["flags"][::5] = 1
     cube = run(shown, real_data / "modis/fluxnet-soil-moisture")
-    errors = (cube.nir - stack.nir).where(stack["flags"] == 0)[::5]
-    assert float((errors**2).mean()) ** 0.5 < 0.025
+    extended = run(shown, real_data / "modis/fluxnet-soil-moisture", form="extended")
+    published, better, undriven = (
+        float(((each.nir - stack.nir).where(stack["flags"] == 0)[::5] ** 2).mean()) ** 0.5
+        for each in (cube, extended, run(shown, model="rtlsr"))
+    )
+    assert better < published < min(undriven, 0.025)
     assert (sources(cube) == Source.RTLSR_MP).mean() > 0.95
 
 
