@@ -27,7 +27,7 @@ from seamcube.model.stack import (
 from seamcube.numerics.brdf import kernels
 from seamcube.numerics.lanes import WIDTH
 from seamcube.numerics.memory import Scratch, aligned
-from seamcube.numerics.placement import place_by_day
+from seamcube.numerics.nearest import place_by_day
 from seamcube.numerics.sun import nadir_geometry
 from seamcube.progress import Advance, ignore
 

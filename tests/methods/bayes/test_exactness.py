@@ -12,11 +12,11 @@ from seamcube.methods.base import Request
 from seamcube.methods.bayes import slow, snow
 from seamcube.methods.bayes.arrays import to_halves
 from seamcube.methods.bayes.borrowing import Evidence, Schedule, borrow
+from seamcube.methods.bayes.matrices import multiply, multiply_wide, transpose, transposed
 from seamcube.methods.bayes.patches import pool_excess
 from seamcube.methods.bayes.pixels import fit_strip
 from seamcube.methods.bayes.spreading import LINE_PARTS, spread
 from seamcube.methods.bayes.tables import build_tables
-from seamcube.methods.bayes.tiles import multiply, multiply_wide, transpose, transposed
 from seamcube.methods.strip import Scene, Target
 from seamcube.model.stack import Flag, day_numbers
 from seamcube.numerics.sun import nadir_geometry

@@ -3,7 +3,11 @@
 For each pixel, and for snow and snow-free ground apart, log(reflectance + 0.03) is the sum of
 fixed terms (level, season, BRDF kernels, footprint, sensor, drivers), slow change, a departure
 that persists for weeks, and Student noise. A two-state chain mixes the two.
-docs/methods/bayes.md has the equations; `model` has every constant.
+Equations go by their numbers in docs/methods/bayes.md, and `model` has every constant.
+
+`pixels` drives a strip: `snow` gives p, and `mixture` fits each state (`fitting`, which alternates
+`smoother`, `review` and `slow`), predicts it and mixes the two. On a raster, `neighbours` puts
+`screening` before that, and `spreading` and `borrowing` after it.
 """
 
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from seamcube.methods.bayes.arrays import TINY, Floats, Halves, Integers, restored, same
 from seamcube.methods.bayes.features import SHIFT
-from seamcube.methods.bayes.tiles import transpose
+from seamcube.methods.bayes.matrices import transpose
 from seamcube.numerics.elementary import clip, exp, maximum
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, convert, lane, load, store
@@ -47,8 +47,9 @@ class Schedule(NamedTuple):
 def borrow(
     evidence: Evidence, schedule: Schedule, first: int, rows: Floats, days: Floats, into: Floats
 ) -> None:
-    """Fill `into` (band + 1, output day, pixel from `first` on): the changes, then the confidence.
+    """Smooth the lent residuals as observations of a further departure, by eq. 2.
 
+    `into` (band + 1, output day, pixel from `first` on) gets the changes, then the confidence.
     Scratch: `rows` is (layer, row, lane), `days` (calendar day + 1, band + 1, 2, lane).
     """
     own = evidence.own.shape[1]

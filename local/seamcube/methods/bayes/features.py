@@ -55,7 +55,7 @@ class Expectation(NamedTuple):
 
 @step
 def fill_features(angles: Floats, count: int, hot_spot_degrees: float, into: Floats) -> None:
-    """From sza, vza and raa, which are the rows of `angles`."""
+    """The features x_ik of eq. 1 and those of eq. 3, from the rows sza, vza, raa of `angles`."""
     for at in range(0, count, WIDTH):
         sza, vza = load(angles, (0, at), WIDTH), load(angles, (1, at), WIDTH)
         raa = load(angles, (2, at), WIDTH)

@@ -50,7 +50,10 @@ def next_group(state: State, count: int, waiting: Lanes) -> Lanes:
 
 @step
 def fit(state: State, count: int, group: Lanes, reviewed: bool) -> None:
-    """Fit a group of bands. One that is not `reviewed` keeps the last one's outliers and steps."""
+    """Eq. 1 to 3 for a group of bands, with a review of w_i and s_i between fits.
+
+    A group that is not `reviewed` keeps the last one's outliers and steps.
+    """
     known, series, rules = state.known, state.series, state.tables.rules
     is_long = series.days[count - 1] - series.days[0] >= rules.slow.shortest_days
     planned = rules.reviews if reviewed else int(is_long)

@@ -10,12 +10,12 @@ from seamcube.methods.bayes.changes import ChangeRule, is_abrupt, step_size
 from seamcube.methods.bayes.features import FIRST_DRIVER, PATCHY, SHIFT, fill_features
 from seamcube.methods.bayes.fitting import fit, is_accepted, next_group
 from seamcube.methods.bayes.lending import Lent, lend
+from seamcube.methods.bayes.matrices import transpose
 from seamcube.methods.bayes.observations import Observations, Source, gather
 from seamcube.methods.bayes.prediction import LEVERAGE, Wanted, leave_out, predict
 from seamcube.methods.bayes.references import apart, referred
 from seamcube.methods.bayes.smoother import Filter
 from seamcube.methods.bayes.surface import LOGGED, State, prepare, select
-from seamcube.methods.bayes.tiles import transpose
 from seamcube.numerics.elementary import clip, exp
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, sqrt, store, total, where
@@ -67,7 +67,7 @@ class Workspace(NamedTuple):
 def fill_pixels(
     source: Source, question: Question, states: tuple[State, State], work: Workspace, into: Answer
 ) -> None:
-    """`states` are the ground's and the snow's."""
+    """Eq. 1 to 3 for each of `states`, the ground and the snow, and then eq. 4."""
     both = referred(states[0]), referred(states[1])
     _fill_pixels(referred(source), referred(question), both, referred(work), referred(into))
 
@@ -247,7 +247,7 @@ def _write_sizes(
 def _mix(
     has_snow: bool, mixed: tuple[float, float], bands: int, work: Workspace, pixel: int
 ) -> None:
-    """The value of the two states together and its expected error, or those of the only one."""
+    """Eq. 4: rho and sigma^2 of the two states together, or those of the only one."""
     for group in range(work.estimates.shape[1]):
         chance = load(work.wanted.snow, group * WIDTH, WIDTH)
         share = clip((chance - mixed[0]) * (1 / (mixed[1] - mixed[0])), 0.0, 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.methods.bayes.arrays import Floats, Integers, each_band, item, scratch
-from seamcube.methods.bayes.tiles import TILE, store_tile, transposed
+from seamcube.methods.bayes.matrices import TILE, store_tile, transposed
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, store, total, where
 from seamcube.numerics.memory import aligned

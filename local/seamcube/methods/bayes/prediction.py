@@ -17,10 +17,10 @@ from seamcube.methods.bayes.features import (
     expected,
     noise_exponent,
 )
+from seamcube.methods.bayes.matrices import TILE, multiply_wide, store_tile, take, transpose
 from seamcube.methods.bayes.review import sum_nearby
 from seamcube.methods.bayes.smoother import accumulate_back
 from seamcube.methods.bayes.surface import LOGGED, State
-from seamcube.methods.bayes.tiles import TILE, multiply_wide, store_tile, take, transpose
 from seamcube.numerics.elementary import clip, exp, maximum, minimum
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, lane, load, store, total, where
@@ -69,9 +69,10 @@ class Wanted(NamedTuple):
 def predict(
     state: State, count: int, group: Lanes, curve: int, noisy: bool, wanted: Wanted, into: Floats
 ) -> None:
-    """Set the group's bands in `into` (group of days, 2, band, lane): the mean and the variance.
+    """The mean and variance of eq. 1 on the output days: G or S of eq. 4, in the band's units.
 
-    They are in the band's units. It overwrites the whitened columns with their cumulants.
+    It sets the group's bands in `into` (group of days, 2, band, lane).
+    It overwrites the whitened columns with their cumulants.
     """
     columns = state.columns
     for first in range(0, columns.white.shape[1], WIDTH):

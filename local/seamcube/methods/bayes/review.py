@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from seamcube.methods.bayes.arrays import TINY, Floats, Integers, each_band, item, scratch
+from seamcube.methods.bayes.matrices import TILE, multiply, store_tile
 from seamcube.methods.bayes.smoother import Columns, Filter
-from seamcube.methods.bayes.tiles import TILE, multiply, store_tile
 from seamcube.numerics.elementary import clip, exp, log, maximum, minimum
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, sqrt, store, total, where
@@ -20,7 +20,7 @@ MEAN_SIZE = float(np.sqrt(2 / np.pi))  # of a standard normal value
 LEAST_SCALE = 0.1  # no sensor is better; rounded values that seldom change only seem so
 
 _LARGEST_SQUARE = 6.0  # of a score, in the averages that one accident must not rule
-_LEAST_SUPPORT = 0.3  # a step can excuse an outlier only if other observations inform this part
+_LEAST_SUPPORT = 0.3  # a step can explain an outlier only if other observations inform this part
 _PEAK_FADE = 0.2  # to hide another, a step must be this much stronger for each observation between
 _LARGEST_STEP = 9.0  # variance
 _LEAST_WEIGHT = 2e-4
@@ -91,7 +91,10 @@ def score(
     rule: ScaleRule,
     into: Scores,
 ) -> None:
-    """`group` is 1 for the bands that were fitted and 0 for the rest."""
+    """The squared scores z_i^2 of an outlier and u_i^2 of a step, and each band's scale.
+
+    `group` is 1 for the bands that were fitted and 0 for the rest.
+    """
     size = columns.white.shape[1]
     for row in range(0, count, TILE):
         fitted = multiply(columns.white, row, columns.solution, size - BANDS, terms)
@@ -171,7 +174,10 @@ def compare_with_others(
 def judge_outliers(
     scores: Scores, known: Filter, nominal: Floats, count: int, rule: OutlierRule, robust: Floats
 ) -> None:
-    """Student's weights, judging each observation as if it still had its `nominal` weight."""
+    """The robust weights of eq. 3: w_i = (nu + 1) / (nu + z_i^2), and less for a likely cloud.
+
+    Each observation is judged as if it still had its `nominal` weight.
+    """
     for at in range(0, count, WIDTH):
         square = minimum(
             load(scores.outlier, at, WIDTH), _beside_step(scores, known, at) + rule.step_cost
@@ -243,7 +249,7 @@ def adapt_process_variance(
     fading: Floats,
     rule: ProcessRule,
 ) -> None:
-    """Raise `known.process` where steps score higher than outliers, as the likelihood asks."""
+    """Raise s_i^2 of eq. 2 where steps score higher than outliers, as the likelihood asks."""
     steps, step_count = rule.pixel_prior * rule.usual, rule.pixel_prior
     outliers, outlier_count = rule.pixel_prior, rule.pixel_prior
     for at in range(count):
@@ -279,7 +285,7 @@ def adapt_process_variance(
 def add_steps(
     scores: Scores, known: Filter, robust: Floats, sound: Floats, count: int, rule: StepRule
 ) -> bool:
-    """Raise `known.process` across each confirmed step, and leave its score in `scores.found`."""
+    """Free eta_i of eq. 2 across each confirmed step, and leave its u_i^2 in `scores.found`."""
     any_found = False
     for at in range(count):
         scores.found[at] = 0

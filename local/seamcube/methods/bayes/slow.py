@@ -83,7 +83,7 @@ def follow_slow_change(
     rule: SlowRule,
     slow: Slow,
 ) -> None:
-    """Set `slow.curve` anew for the bands of `group`, and add to `slow.jumps`.
+    """Set c(t) of eq. 1, `slow.curve`, anew for the bands of `group`, and add to `slow.jumps`.
 
     The curve is set on the observed days, or `daily`.
     """

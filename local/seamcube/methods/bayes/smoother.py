@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seamcube.methods.bayes.arrays import PLACES, TINY, Floats, item, same, scratch
-from seamcube.methods.bayes.tiles import TILE, load_rows, multiply_wide, store_tile, transposed
+from seamcube.methods.bayes.matrices import TILE, load_rows, multiply_wide, store_tile, transposed
 from seamcube.numerics.jit import inline, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, sqrt, store, where
 from seamcube.numerics.seasons import BANDS
@@ -20,11 +20,11 @@ from seamcube.numerics.seasons import BANDS
 class Filter(NamedTuple):
     """By observation. The first three are given, and `run_filter` derives the rest."""
 
-    decay: Floats  # of the departure since the observation before; 0 at the first and past the last
-    process: Floats  # the variance that the departure tends to over that interval
-    weight: Floats  # 1 / variance of the noise
-    spread: Floats  # variance of the departure, given the observations before
-    variance: Floats  # the same, given this one too
+    decay: Floats  # a_i, since the observation before; 0 at the first and past the last
+    process: Floats  # s_i^2, the variance that the departure tends to over that interval
+    weight: Floats  # 1 / var(eps_i)
+    spread: Floats  # P_i, the variance of the departure given the observations before
+    variance: Floats  # V_i, the same given this one too
     root: Floats  # 1 / standard deviation of the innovation
     gain: Floats
     information: Floats  # precision of a step just before the observation; 0 past the last
@@ -53,6 +53,11 @@ class Columns(NamedTuple):
 
 @step
 def run_filter(known: Filter, count: int) -> None:
+    """The Kalman variances of d (eq. 2), before and after observation i.
+
+    P_i = a_i^2 V_(i-1) + s_i^2 (1 - a_i^2), and V_i = P_i / (1 + P_i / var(eps_i)).
+    They depend on no value, so all terms and bands share them.
+    """
     one, variance = np.float32(1), np.float32(0)
     for at in range(count):
         kept = item(known.decay, at) * item(known.decay, at)
@@ -73,7 +78,10 @@ def run_filter(known: Filter, count: int) -> None:
 
 @step
 def solve(columns: Columns, known: Filter, count: int, terms: int) -> None:
-    """Fill all of `columns` from `seen`, using only its first `terms` terms."""
+    """The beta of eq. 1: (I + X' K^-1 X) beta = X' K^-1 y, with K the covariance of d + eps.
+
+    Fill all of `columns` from `seen`, using only its first `terms` terms.
+    """
     white, size = columns.white, columns.seen.shape[1]
     for first in range(0, size, WIDTH):
         _whiten(columns, known, count, first)
@@ -103,6 +111,8 @@ def _eliminate(system: Floats, terms: int) -> None:
     """Gaussian elimination of the upper triangle plus the prior, in place.
 
     It leaves the pivots on the diagonal, and below it what the same steps make of the identity.
+    The lanes are one pixel's columns, where those of `numerics.cholesky` are pixels: here each
+    pixel has its own observations and number of terms.
     """
     size = system.shape[1]
     for pivot in range(terms):

@@ -130,7 +130,10 @@ class Cover(NamedTuple):
 
 
 def find_snow(signs: Signs, rule: SnowRule, daily: Floats, into: Cover) -> None:
-    """`daily` is scratch, (calendar day, 8, lane). A pixel is never in a state it never showed."""
+    """The probability p of eq. 4. A pixel is never in a state that it never showed.
+
+    `daily` is scratch, (calendar day, 8, lane).
+    """
     days = np.minimum(np.arange(SEASONS), SEASONS - np.arange(SEASONS)) * (YEAR_DAYS / SEASONS)
     # Heavy tails carry the last seasons seen through a polar night.
     reach = (1 + (days / np.array(rule.climate.reach_days)[:, None]) ** 2) ** -2.0

@@ -22,6 +22,7 @@ from seamcube.methods.bayes.features import (
     fill_features,
     noise_exponent,
 )
+from seamcube.methods.bayes.matrices import TILE, load_rows, store_tile, transposed
 from seamcube.methods.bayes.observations import DOUBTFUL, SUSPICION_STEP, Observations, Source
 from seamcube.methods.bayes.review import (
     OutlierRule,
@@ -32,7 +33,6 @@ from seamcube.methods.bayes.review import (
 )
 from seamcube.methods.bayes.slow import Slow, SlowRule
 from seamcube.methods.bayes.smoother import Columns, Filter
-from seamcube.methods.bayes.tiles import TILE, load_rows, store_tile, transposed
 from seamcube.numerics.elementary import clip, exp, log, maximum
 from seamcube.numerics.jit import step
 from seamcube.numerics.lanes import WIDTH, load, sqrt, store, total, where
@@ -172,7 +172,7 @@ def select(
 
 @step
 def prepare(source: Source, pixel: int, seen: Observations, count: int, state: State) -> None:
-    """The features, weights and columns of the observations selected."""
+    """Eq. 1 and 3 for the observations selected: the columns x_ik, and the weights at w_i = 1."""
     series, tables, noise = state.series, state.tables, state.tables.rules.noise
     for at in range(count):
         pick, day = item(series.picks, at), item(series.days, at)
