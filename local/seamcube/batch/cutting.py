@@ -111,7 +111,7 @@ def _best_cut(
         unit, blocks = [chunks[dim] for dim in job.space], [chunks["time"]]
     else:
         unit = [max(_SMALLEST_SIDE, stage.alignment)] * len(job.shape)
-        blocks = [_LONGEST_BLOCK >> halved for halved in range(9)] if stage.steps else [0]
+        blocks = _block_lengths(job, stage) if stage.steps else [0]
     found = []
     for block in blocks:
         cuts = (_cut(job, stages, stage, tile, block) for tile in _growing(job, stage, unit))
@@ -123,6 +123,16 @@ def _best_cut(
         found.append(largest)
     fitting = [each for each in found if each.bytes <= memory] or found[-1:]
     return min(fitting, key=lambda it: it.overhead * (1 + _COST_OF_A_BLOCK / max(it.block, 1)))
+
+
+def _block_lengths(job: Job, stage: Stage) -> list[int]:
+    """Longest first. Whole chunks of an input where that will do, so that none is read twice."""
+    lengths = [_LONGEST_BLOCK >> halved for halved in range(9)]
+    for name in stage.inputs:
+        stored = _chunked_alike(job.all_inputs[name])[0]
+        if stored and job.all_inputs[name].sizes["time"] == stage.steps:
+            return [each // stored[0] * stored[0] or each for each in lengths]
+    return lengths
 
 
 def _growing(job: Job, stage: Stage, unit: Sequence[int]) -> Iterator[tuple[int, ...]]:
