@@ -17,7 +17,7 @@ METHODS = {
     "tsrm": "seamcube.methods.tsrm",
 }
 # Raise one whenever the same input and options give other values: runs never mix two versions.
-MODEL_VERSIONS = {"bayes": 2, "sdc500": 2, "rtlsr_mp": 2, "cascade": 2, "hants": 2, "tsrm": 2}
+MODEL_VERSIONS = {"bayes": 3, "sdc500": 2, "rtlsr_mp": 2, "cascade": 2, "hants": 2, "tsrm": 2}
 SEAMS_VERSION = 2
 DEFAULT_METHOD = "bayes"
 

@@ -30,7 +30,7 @@ from seamcube.methods.bayes.observations import Source
 from seamcube.methods.bayes.prediction import Wanted
 from seamcube.methods.bayes.snow import SEASONS, Cover, Signs, find_snow
 from seamcube.methods.bayes.surface import State, Tables
-from seamcube.methods.bayes.tables import build_tables, place_of, snow_free_curves
+from seamcube.methods.bayes.tables import build_tables, place_of
 from seamcube.methods.observations import QUALITY_GAPS, flagged, polar_night, usable
 from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model import qa
@@ -87,8 +87,7 @@ class Setup:
         tables = self._tables(self.model.ground, bands)
         if self.prior is None:
             return tables
-        curves = snow_free_curves(self.prior.curves, self.bands[:BANDS])
-        return tables._replace(prior=tables.prior._replace(curves=curves))
+        return tables._replace(prior=tables.prior._replace(curves=self.prior.curves))
 
     def _tables(self, surface: Surface, bands: tuple[str, ...]) -> Tables:
         shared = self.calendar, self.span, int(self.sensors.max()) + 1, self.angular, self.drivers

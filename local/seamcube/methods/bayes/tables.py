@@ -22,8 +22,6 @@ _GREENNESS = (*_INDICES, "lai", "fpar")  # which clouds and shadows lower
 _PATCHY = {"red": -1.0, "blue": -1.1, "green": -1.0, "nir": -0.6, "swir16": 0.4, "swir22": 0.5}
 _PATCHY |= {"rededge1": -0.9, "rededge2": -0.7, "rededge3": -0.6, "nir8a": -0.6}  # interpolated
 _FAINTEST = 1e-6  # decays stop here, short of denormal numbers
-_SNOW_EXCESS = 0.15  # in a visible band, over the curve's darkest season
-_CURVE_SLOTS = (4, 12, 12)  # the reach of the smoothing, for f_iso, w_vol and w_geo
 _NO_CURVES = np.zeros((0, SLOTS + 1, 3, BANDS), np.float32)
 
 
@@ -87,23 +85,6 @@ def build_tables(
         hot_spot_degrees=hot_spot_degrees,
         rules=surface.rules,
     )
-
-
-def snow_free_curves(curves: Floats, bands: tuple[str, ...]) -> Floats:
-    """A prior's curves, bridged across snow and smoothed: a pixel never shares their ripples."""
-    year = curves[:, :SLOTS]
-    visible = [lane for lane, band in enumerate(bands) if band in ("red", "blue", "green")]
-    brightness = year[:, :, 0, visible]
-    excess = brightness - np.fmin.reduce(brightness, axis=1, keepdims=True)
-    weights = np.where((excess > _SNOW_EXCESS).any(axis=-1), 1e-6, 1)[..., None].astype(np.float32)
-    apart = abs(
-        (np.arange(SLOTS + 1)[:, None] - np.arange(SLOTS) + SLOTS // 2) % SLOTS - SLOTS // 2
-    )
-    smoothed = np.empty_like(curves)
-    for parameter, reach in enumerate(_CURVE_SLOTS):
-        kernel = ((1 + (apart / reach) ** 2) ** -2).astype(np.float32)
-        smoothed[:, :, parameter] = kernel @ (weights * year[:, :, parameter]) / (kernel @ weights)
-    return smoothed
 
 
 def place_of(band: str, bands: tuple[str, ...]) -> int:
