@@ -171,7 +171,7 @@ def test_what_cannot_be_predicted_says_why(method):
     fine["nir"][:, :40, :40] = np.nan
     coarse["nir"][5, 1, 3] = np.nan
     cube = fuse(
-        fine, coarse.isel(x=slice(5)), dates=dates([5, 10, 60]), window_days=30, method=method
+        fine, coarse.isel(x=slice(4)), dates=dates([5, 10, 60]), window_days=30, method=method
     )
     found = sources(cube)
     assert (found[:, :40, :40] == Source.NO_DATA).all()

@@ -12,6 +12,7 @@ from seamcube.fusion.kernels.products import cell_products
 from seamcube.fusion.kernels.regression import regress
 from seamcube.fusion.kernels.sampling import bilinear, bridged_image
 from seamcube.fusion.kernels.spreading import spread_to_similar
+from seamcube.fusion.series import Cadence
 from tests.fusion import reference
 from tests.fusion.reference import on_pixels
 
@@ -98,7 +99,7 @@ def test_gaps_are_joined_as_numpy_interpolates(seed, count):
 def test_f_interp_follows_equations_10_and_11(seed, day):
     images, clear, days, coarse = random_series(seed)
     today, out = coarse.mean(0), np.empty_like(images[0])
-    timeline.weighted_neighbours(images, clear, days, coarse, day, today, out)
+    timeline.weighted_neighbours(images, clear, days, coarse, day, today, out, 0.005)
     fine = np.where(clear[:, None] & (days != day).reshape(-1, 1, 1, 1), images, np.nan)
     expected = reference.interpolated(fine, on_pixels(coarse), days, day, on_pixels(today))
     np.testing.assert_allclose(out, expected, atol=1e-4)
@@ -108,14 +109,14 @@ def test_f_interp_is_linear_in_time_where_the_coarse_values_agree():
     images, coarse = np.ones((2, 1, 32, 32), "f4"), np.ones((2, 1, 8, 8), "f4")
     images[0], out = 0, np.empty((1, 32, 32), "f4")
     clear = np.ones((2, 32, 32), bool)
-    timeline.weighted_neighbours(images, clear, np.array([0, 8]), coarse, 2, coarse[0], out)
+    timeline.weighted_neighbours(images, clear, np.array([0, 8]), coarse, 2, coarse[0], out, 0.005)
     np.testing.assert_allclose(out, 0.25, atol=1e-5)
 
 
-def test_bilinear_sampling_equals_scipy_and_ends_at_the_edge():
+def test_bilinear_sampling_equals_scipy_and_ends_a_cell_beyond_the_edge():
     rng = np.random.default_rng(0)
-    image, at = rng.random((1, 5, 7), "f4"), rng.uniform(-1, 7, (2, 20, 20))
-    inside = (at >= -0.5).all(0) & (at[0] <= 4.5) & (at[1] <= 6.5)
+    image, at = rng.random((1, 5, 7), "f4"), rng.uniform(-2, 8, (2, 20, 20))
+    inside = (at > -1.5).all(0) & (at[0] < 5.5) & (at[1] < 7.5)
     expected = np.where(inside, map_coordinates(image[0], at, order=1, mode="nearest"), np.nan)
     np.testing.assert_allclose(bilinear(image, *at)[0], expected, atol=1e-6)
 
@@ -123,9 +124,10 @@ def test_bilinear_sampling_equals_scipy_and_ends_at_the_edge():
 @pytest.mark.parametrize(("day", "value"), [(0, 0), (1, 1), (4, 4), (12, 4), (13, np.nan), (-3, 0)])
 def test_coarse_gaps_are_bridged_for_eight_days(day, value):
     values = np.array([0, 9, 4], "f4").reshape(3, 1, 1, 1)
-    image, fresh = bridged_image(values, values[:, 0] < 9, np.array([0, 1, 4]), day)
+    apart, offsets = np.array([0, 1, 4]) - day, np.zeros((3, 1, 1), np.int16)
+    image, ends = bridged_image(values, values[:, 0] < 9, apart, offsets, Cadence().bridge)
     np.testing.assert_equal(image.item(), value)
-    assert fresh.item() == (day in (0, 4))
+    assert Cadence().serves(*ends).item() == (day in (0, 4))
 
 
 def kriged(offsets, noise):

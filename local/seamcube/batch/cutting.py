@@ -152,7 +152,8 @@ def _growing(job: Job, stage: Stage, unit: Sequence[int]) -> Iterator[tuple[int,
 
 
 def _cut(job: Job, stages: Sequence[Stage], stage: Stage, tile: Sequence[int], block: int) -> Cut:
-    border, area = 2 * stage.margin + stage.alignment - 1, math.prod(job.shape)
+    aligned = not any(each % stage.alignment for each in (*tile, stage.margin, stage.halo))
+    border, area = 2 * stage.margin + (0 if aligned else stage.alignment - 1), math.prod(job.shape)
     pairs = list(zip(tile, job.shape, strict=True))
     pixels = math.prod(min(side + border, size) for side, size in pairs)
     margins = math.prod(1 + (size - 1) // side * 2 * stage.margin / size for side, size in pairs)

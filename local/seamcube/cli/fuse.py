@@ -64,7 +64,8 @@ def fuse(
             raise InputError(
                 "--save-calibration goes with neither --calibration nor --no-calibrate."
             )
-        calibration = _saved_fit(fine, save_calibration, overwrite)
+        plain = common.parse_options(option).get("plain") is True
+        calibration = _saved_fit(fine, save_calibration, overwrite, plain)
     options: dict[str, Any] = {
         "dates": slice(start, end),
         "region": region,
@@ -87,12 +88,12 @@ def fuse(
     common.write_job(job, output, overwrite=overwrite, packed=packed, **running)
 
 
-def _saved_fit(fine: list[str], path: str, overwrite: bool) -> str:
+def _saved_fit(fine: list[str], path: str, overwrite: bool, plain: bool) -> str:
     from pathlib import Path
 
     from seamcube.fusion.calibration import as_calibration, fit_calibration
 
-    fit = fit_calibration(fine)
+    fit = fit_calibration(fine, plain=plain)
     # A resumed run finds the file that it wrote before.
     if overwrite or not Path(path).expanduser().exists() or as_calibration(path) != fit:
         fit.save(path, overwrite)

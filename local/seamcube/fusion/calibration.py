@@ -4,7 +4,7 @@ Chen et al. (2024), doi:10.5194/essd-16-5449-2024, section 3.3 and eq. 5.
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from numbers import Real
@@ -23,6 +23,7 @@ from seamcube.storage.staging import staged
 
 FORMAT_VERSION = 1
 FEWEST_PIXELS = 1000
+YEARS = (2014, 2021)  # the paper's; afterwards Landsat 7 left its orbit
 
 _OLI = ("landsat8", "landsat9")
 _WINDOW, _WINDOWS_A_SIDE = 256, 4  # of a larger raster, only these are read
@@ -53,21 +54,19 @@ class Calibration:
             temporary.write_text(json.dumps(content, indent=2) + "\n")
 
 
-def fit_calibration(*stacks: Any) -> Calibration:
+def fit_calibration(*stacks: Any, plain: bool = False) -> Calibration:
     """Fit TM and ETM+ to OLI on one Landsat stack, or on several from neighbouring tiles.
 
     Each is a path or a dataset. It needs Landsat 7 and Landsat 8 or 9 scenes one day apart, as
-    where neighbouring paths overlap.
+    where neighbouring paths overlap. Those of 2014 to 2021 are taken if they suffice. `plain`
+    gives the paper's fit: of those years only, and on all their clear pixels.
     """
     opened = [open_stack(each) for each in stacks]
     if not opened or not all(map(is_raster, opened)):
         raise InputError("A calibration is fitted on images. Give at least one Landsat raster.")
     bands = tuple(b for b in REFLECTANCE if all(b in band_names(each) for each in opened))
-    sums = sum(
-        pair_sums(each, Preparation(bands, needs_nadir(each), dilation_pixels(each)))
-        for each in opened
-    )
-    if (fit := fitted(np.asarray(sums), bands)) is None:
+    prepared = [(it, Preparation(bands, needs_nadir(it), dilation_pixels(it))) for it in opened]
+    if (fit := local_fit(prepared, plain)[0]) is None:
         raise InputError(
             f"A calibration needs {FEWEST_PIXELS} pixels that Landsat 7 and Landsat 8 or 9 both "
             "saw clearly, one day apart. Add scenes from 2014 to 2021, or a neighbouring tile's."
@@ -75,31 +74,43 @@ def fit_calibration(*stacks: Any) -> Calibration:
     return fit
 
 
-def pair_sums(stack: xr.Dataset, preparation: Preparation) -> np.ndarray:
+def local_fit(
+    stacks: Sequence[tuple[xr.Dataset, Preparation]], plain: bool
+) -> tuple[Calibration | None, bool]:
+    """The fit if there are pixels enough, and whether those of `YEARS` alone were."""
+    bands = stacks[0][1].bands
+    sums = np.zeros((6, len(bands)))
+    for published in (True, False)[: 2 - plain] if bands else ():
+        for stack, preparation in stacks:
+            for pair in _pairs(stack, published):
+                sums += _pair_sums(stack.isel(time=pair), preparation, plain)
+        if sums[0, 0] >= FEWEST_PIXELS:
+            return _fitted(sums, bands, plain), published
+    return None, False
+
+
+def _pair_sums(pair: xr.Dataset, preparation: Preparation, plain: bool) -> np.ndarray:
     """(6, band): the count, and the sums of x, y, xx, xy and yy, for ETM+ x and OLI y."""
     sums = np.zeros((6, len(preparation.bands)))
-    for pair in _pairs(stack) if preparation.bands else ():
-        for sample in _samples(stack.isel(time=pair)):
-            older, newer = (preparation.scene(sample, index) for index in range(2))
-            doubted = (older.flags | newer.flags) & int(Flag.SNOW | Flag.DOUBTFUL)
-            usable = older.clear & newer.clear & (doubted == 0)
-            x, y = (each.values[:, usable].astype(float) for each in (older, newer))
-            alike = (abs(x - y) < _MOST_DIFFERENCE).all(0)
-            x, y = x[:, alike], y[:, alike]
-            sums += [each.sum(1) for each in (np.ones_like(x), x, y, x * x, x * y, y * y)]
+    for sample in _strips(pair) if plain else _samples(pair):
+        older, newer = (preparation.scene(sample, index) for index in range(2))
+        doubts = Flag.SNOW if plain else Flag.SNOW | Flag.DOUBTFUL
+        usable = older.clear & newer.clear & ((older.flags | newer.flags) & int(doubts) == 0)
+        x, y = (each.values[:, usable].astype(float) for each in (older, newer))
+        alike = plain | (abs(x - y) < _MOST_DIFFERENCE).all(0)
+        x, y = x[:, alike], y[:, alike]
+        sums += [each.sum(1) for each in (np.ones_like(x), x, y, x * x, x * y, y * y)]
     return sums
 
 
-def fitted(sums: np.ndarray, bands: tuple[str, ...]) -> Calibration | None:
-    """Least squares from `pair_sums`; only an offset for a band that varies too little."""
-    if not bands or sums[0, 0] < FEWEST_PIXELS:
-        return None
+def _fitted(sums: np.ndarray, bands: tuple[str, ...], plain: bool) -> Calibration:
+    """Least squares; unless `plain`, only an offset for a band that varies too little."""
     coefficients = {}
     for band, (x, y, xx, xy, yy) in zip(bands, (sums[1:] / sums[0]).T.tolist(), strict=True):
         spread, shared = xx - x * x, xy - x * y
         slope = shared / spread if spread > 1e-8 else 1.0
-        if slope * shared < _LEAST_R2 * (yy - y * y) or not _SLOPES[0] <= slope <= _SLOPES[1]:
-            slope = 1.0
+        weak = slope * shared < _LEAST_R2 * (yy - y * y) or not _SLOPES[0] <= slope <= _SLOPES[1]
+        slope = 1.0 if weak and not plain else slope
         coefficients[band] = (round(slope, 6), round(y - slope * x, 6))
     return Calibration(coefficients, int(sums[0, 0]))
 
@@ -113,12 +124,21 @@ def as_calibration(given: Any) -> Calibration:
     return Calibration(_checked(given, "calibration"))
 
 
-def _pairs(stack: xr.Dataset) -> list[list[int]]:
+def _pairs(stack: xr.Dataset, published: bool) -> list[list[int]]:
+    """Those of `YEARS`, or else the others."""
     if "sensor" not in stack.coords:
         return []
     sensors, days = stack["sensor"].values, day_numbers(stack["time"])
-    apart = abs(days[:, None] - days) <= 1
+    years = stack["time"].dt.year.values
+    within = (years >= YEARS[0]) & (years <= YEARS[1])
+    apart = (abs(days[:, None] - days) <= 1) & ((within[:, None] & within) == published)
     return np.argwhere(apart & (sensors == "landsat7")[:, None] & np.isin(sensors, _OLI)).tolist()
+
+
+def _strips(pair: xr.Dataset) -> Iterator[xr.Dataset]:
+    rows = _WINDOW * _WINDOWS_A_SIDE
+    for top in range(0, pair.sizes["y"], rows):
+        yield pair.isel(y=slice(top, top + rows)).compute()
 
 
 def _samples(pair: xr.Dataset) -> Iterator[xr.Dataset]:

@@ -14,13 +14,13 @@ from seamcube.batch.job import Job
 from seamcube.cuts.wishes import WISHES, Wishes, tailored
 from seamcube.errors import InputError, InputWarning, require_choice
 from seamcube.fusion import mgrs
-from seamcube.fusion.calibration import Calibration, as_calibration, fitted, pair_sums
-from seamcube.fusion.inputs import check_overlap, opened, shared_bands
+from seamcube.fusion.calibration import YEARS, Calibration, as_calibration, local_fit
+from seamcube.fusion.inputs import check_overlap, opened, served_days, shared_bands
 from seamcube.fusion.kernels.grids import CELL
 from seamcube.fusion.options import METHODS, MODEL_VERSIONS, Options, UrobotOptions
 from seamcube.fusion.scenes import OLDER_SENSORS, Preparation, dilation_pixels, needs_nadir
 from seamcube.fusion.screens import VISIBLE
-from seamcube.fusion.series import Steps
+from seamcube.fusion.series import Cadence, Steps
 from seamcube.fusion.stages import stages_for
 from seamcube.model.cube import cube_frame, day_text, output_days, standard_outputs
 from seamcube.model.stack import ANGLES, REFLECTANCE, day_numbers
@@ -54,6 +54,7 @@ def fuse(
         Landsat or HLS scenes: a stack, or anything that `open_stack` opens with no option.
     coarse
         A daily cube on any grid, such as `reconstruct` makes from MODIS; a path or a dataset.
+        Composites, up to a month apart, are joined by straight lines.
     dates
         A date, a list of dates, or `slice(start, end)` with both ends included. By default,
         every day from the first coarse image to the last.
@@ -68,7 +69,7 @@ def fuse(
         `nadir`, `dilate`, `brightness`, `hampel`, `calibrate` and `harmonise` switch off a step.
         `calibration` is a saved fit or `{band: (slope, intercept)}`. Images further than
         `window_days` from a day do not predict it. "urobot" also takes `patch_size`, `sparsity`,
-        `continuity` and `fidelity`.
+        `continuity`, `fidelity`, and `plain=True` for every step as published.
     """
     job = fusion_job(
         fine,
@@ -99,6 +100,11 @@ def _daily_job(
     fine: Any, coarse: Any, /, *, dates: Any = None, method: str = "urobot_plus", **given: Any
 ) -> Job:
     require_choice("method", method, METHODS)
+    if "plain" in given and method != "urobot":
+        raise InputError(
+            f"plain runs a paper's method as published, and {method} is our own. "
+            'Leave it out, or add method="urobot" (--method urobot).'
+        )
     options = build_options(UrobotOptions if method == "urobot" else Options, given, _ARGUMENTS)
     origins = {"fine": fine, "coarse": coarse}
     fine, coarse = opened(fine, "fine"), opened(coarse, "coarse")
@@ -108,7 +114,8 @@ def _daily_job(
     grid = fine if options.tile is None else mgrs.tile_grid(options.tile)
     check_overlap(fine, coarse, grid)
     days = _output_days(dates, coarse)
-    steps, attrs = _plan(fine, grid, bands, options)
+    cadence = Cadence.of(day_numbers(coarse["time"]))
+    steps, attrs = _plan(fine, grid, bands, options, cadence)
     if coarse.attrs.get("geometry") == "observed":
         warnings.warn(
             "The coarse images are not normalised to nadir, so their view angles will show as "
@@ -120,7 +127,8 @@ def _daily_job(
     attrs |= {"method": method, "method_version": MODEL_VERSIONS[method]}
     attrs |= {"options": options_text(recorded)} | _provenance(fine, coarse, grid)
     angles = ANGLES if steps.preparation.nadir else ()
-    inputs = {"fine": _layers(fine, (*bands, *angles)), "coarse": _layers(coarse, bands)}
+    offsets = ("day_offset",) if "day_offset" in coarse and cadence.period > 1 else ()
+    inputs = {"fine": _layers(fine, (*bands, *angles)), "coarse": _layers(coarse, bands + offsets)}
     own_grid = ("fine",) if options.tile is None else ()
     job = Job(
         frame=cube_frame(grid, days, attrs),
@@ -140,17 +148,18 @@ def _daily_job(
 def _output_days(dates: Any, coarse: xr.Dataset) -> np.ndarray:
     coarse_days = day_numbers(coarse["time"])
     days = output_days(dates, int(coarse_days[0]), int(coarse_days[-1]))
-    if not np.isin(days, coarse_days).any():
+    if not served_days(days, coarse_days).any():
         asked = " to ".join(map(day_text, np.unique(days[[0, -1]])))
         raise InputError(
-            f"There is no coarse image for {asked}. Ask for days of the coarse series, which "
-            f"runs from {day_text(coarse_days[0])} to {day_text(coarse_days[-1])}."
+            f"There is no coarse image for {asked}: the nearest is of "
+            f"{day_text(coarse_days[abs(coarse_days - days[0]).argmin()])}. Ask for days that the "
+            "coarse series has, or make it daily with `reconstruct`."
         )
     return days
 
 
 def _plan(
-    fine: xr.Dataset, grid: xr.Dataset, bands: tuple[str, ...], options: Options
+    fine: xr.Dataset, grid: xr.Dataset, bands: tuple[str, ...], options: Options, cadence: Cadence
 ) -> tuple[Steps, dict[str, Any]]:
     """The steps that can run, and an attribute for each that says whether it did."""
     adjusted = fine.attrs.get("geometry") == "nadir"
@@ -166,6 +175,8 @@ def _plan(
         f"step_{name}": "applied" if runs[name] else f"skipped: {why or 'switched off'}"
         for name, why in obstacles.items()
     }
+    if cadence.period > 1:
+        attrs["coarse_filled"] = f"by straight lines between images {cadence.period} days apart"
     normalised = runs["nadir"] and bool(set(bands) & set(REFLECTANCE))
     attrs["geometry"] = "nadir" if adjusted or normalised else "as given"
     preparation = Preparation(
@@ -177,7 +188,7 @@ def _plan(
         preparation = replace(preparation, coefficients=lines)
     switches = runs["brightness"], runs["hampel"], runs["harmonise"]
     days = np.unique(day_numbers(fine["time"])).astype(np.int64)
-    return Steps(preparation, *switches, replace(options, calibration=None), days), attrs
+    return Steps(preparation, *switches, replace(options, calibration=None), days, cadence), attrs
 
 
 def _unless(condition: bool, reason: str) -> str:
@@ -197,10 +208,19 @@ def _calibration(
         covered = ", ".join(band for band in bands if band in given.coefficients)
         return given, f"applied: given coefficients, for {covered or 'no band'}"
     dilation = preparation.dilation and dilation_pixels(fine)
-    fit = fitted(pair_sums(fine, Preparation(bands, preparation.nadir, dilation)), bands)
+    fit, in_years = local_fit(
+        [(fine, Preparation(bands, preparation.nadir, dilation))], options.published
+    )
+    years = f"{YEARS[0]} to {YEARS[1]}"
     if fit is None:
-        return None, "skipped: too few ETM+ and OLI pixels one day apart"
-    return fit, f"applied: local fit on {fit.pixels} pixels"
+        return (
+            None,
+            "skipped: too few ETM+ and OLI pixels one day apart"
+            + f" in {years}" * options.published,
+        )
+    return fit, f"applied: local fit on {fit.pixels} pixels" + f", not only of {years}" * (
+        not in_years
+    )
 
 
 def _provenance(fine: xr.Dataset, coarse: xr.Dataset, grid: xr.Dataset) -> dict[str, Any]:

@@ -22,7 +22,7 @@ def daily_images(steps: Steps, tile: Tile) -> Arrays:
     fine, days, shape = tile.inputs["fine"], steps.days[tile.steps], padded_shape(tile.frame)
     fine = _regridded(fine, tile.frame) if steps.options.tile else fine
     scene_days, rank = day_numbers(fine["time"]), sensor_indices(fine)
-    source = CoarseSeries(tile.inputs["coarse"], steps.bands, tile.frame)
+    source = CoarseSeries(tile.inputs["coarse"], steps.bands, steps.cadence, tile.frame)
     coarse, paired = map(np.stack, zip(*map(source.on, days.tolist()), strict=True))
     images = tile.allocate(days.size, len(steps.bands), *shape)
     clear, marks = (tile.allocate(days.size, *shape, dtype=each) for each in (bool, np.uint8))
@@ -39,8 +39,9 @@ def daily_images(steps: Steps, tile: Tile) -> Arrays:
                 images[image, :count].mean(0),
                 _own(coarse[image, :count], paired[image]).mean(0),
             )
-            tested = _snow_free(clear[image], marks[image])
-            _reject(clear[image], marks[image], screens.too_bright(*means, tested, tile.origin))
+            tested = _tested(clear[image], marks[image], steps)
+            bright = screens.too_bright(*means, tested, tile.origin, steps.plain)
+            _reject(clear[image], marks[image], bright)
 
     in_threads(make, range(days.size), tile)
     return {"images": images, "passed": clear, "noted": marks, "points": coarse, "paired": paired}
@@ -55,9 +56,9 @@ def find_spikes(steps: Steps, tile: Tile) -> Arrays:
         rows, points = np.s_[:, top : top + CELL], np.s_[:, top // STEP : (top + CELL) // STEP]
         coarse, paired = tile.layers["points"], tile.layers["paired"][points]
         ratio = _own(screens.simple_ratio(coarse[:, red][points], coarse[:, nir][points]), paired)
-        tested = _snow_free(clear[rows], marks[rows])
+        tested = _tested(clear[rows], marks[rows], steps)
         outliers[rows] = screens.spikes(
-            images[:, red][rows], images[:, nir][rows], tested, ratio, steps.days
+            images[:, red][rows], images[:, nir][rows], tested, ratio, steps.days, steps.plain
         )
 
     in_threads(find, range(0, clear.shape[1], CELL), tile)
@@ -107,9 +108,9 @@ def _reject(clear: Mask, marks: np.ndarray, where: Mask) -> None:
     marks |= _mark(where, Mark.REJECTED)
 
 
-def _snow_free(clear: Mask, marks: np.ndarray) -> Mask:
-    """Fresh snow is as sudden and bright as cloud, so no screen judges what QA calls snow."""
-    return clear & (marks & int(Mark.SNOW) == 0)
+def _tested(clear: Mask, marks: np.ndarray, steps: Steps) -> Mask:
+    """Fresh snow is as sudden and bright as cloud, so only plain screens judge flagged snow."""
+    return clear if steps.plain else clear & (marks & int(Mark.SNOW) == 0)
 
 
 def _regridded(fine: xr.Dataset, frame: xr.Dataset) -> xr.Dataset:

@@ -13,12 +13,11 @@ from seamcube.fusion.kernels.grids import Floats, Mask, points_to_pixels
 from seamcube.fusion.kernels.timeline import days_to_clear
 from seamcube.fusion.options import Options, UrobotOptions
 from seamcube.fusion.plus import UrobotPlus
-from seamcube.fusion.prediction import Model, Prediction, ready_groups
-from seamcube.fusion.series import Mark, Series, Steps
+from seamcube.fusion.series import Mark, Model, Prediction, Series, Steps, ready_groups
 from seamcube.fusion.urobot import Urobot
 from seamcube.model import qa
 from seamcube.model.qa import Source
-from seamcube.model.stack import day_numbers, require_physical, valid_range
+from seamcube.model.stack import ALL_REFLECTANCE, day_numbers, require_physical, valid_range
 
 _QUALITY_DAYS = (16, 48)  # to the pixel's nearest clear day, for quality 1 and 2
 
@@ -30,7 +29,7 @@ def write_days(steps: Steps, tile: Tile) -> Arrays:
         model: Model = Urobot(series, options, area)
     else:
         model = UrobotPlus(series, steps, tile)
-    source = CoarseSeries(tile.inputs["coarse"], steps.bands, area.frame)
+    source = CoarseSeries(tile.inputs["coarse"], steps.bands, steps.cadence, area.frame)
     writer = _Writer(series, model, source, area, steps.bands, options, tile)
     return writer.block(day_numbers(tile.frame["time"])[tile.steps])
 
@@ -81,9 +80,11 @@ class _Writer:
         out["qa"][:] = self._qa(day, image, served, prediction.adjusted)[inside]
         missing = qa.source_of(out["qa"]) >= int(Source.NO_INPUT)
         for row, band in enumerate(self.bands):
-            np.clip(prediction.values[row][inside], *valid_range(band), out=out[band])
+            low, high = valid_range(band)  # noise may put an observation below zero, but no model
+            least = 0 if band in ALL_REFLECTANCE else low
+            np.clip(prediction.values[row][inside], least, high, out=out[band])
             if image is not None:
-                observed = self.series.images[image, row][inside]
+                observed = self.series.images[image, row][inside].clip(low, high)
                 np.copyto(out[band], observed, where=self.series.clear[image][inside])
             if prediction.sigma is not None:
                 out[f"{band}_sigma"][:] = prediction.sigma[row][inside]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from seamcube.errors import InputError
-from seamcube.fusion.kernels.sampling import BRIDGE_DAYS
+from seamcube.fusion.series import Cadence
 from seamcube.io.opening import open_stack
 from seamcube.model.cube import day_text
 from seamcube.model.grid import fractional_indices, require_position
@@ -42,7 +42,8 @@ def shared_bands(fine: xr.Dataset, coarse: xr.Dataset) -> tuple[str, ...]:
 def check_overlap(fine: xr.Dataset, coarse: xr.Dataset, grid: xr.Dataset) -> None:
     """Raise `InputError` unless the inputs meet each other in time and space, and meet `grid`."""
     ours, theirs = day_numbers(fine["time"]), day_numbers(coarse["time"])
-    if not ((ours >= theirs[0] - BRIDGE_DAYS) & (ours <= theirs[-1] + BRIDGE_DAYS)).any():
+    bridge = Cadence.of(theirs).bridge
+    if not ((ours >= theirs[0] - bridge) & (ours <= theirs[-1] + bridge)).any():
         raise InputError(
             f"The inputs do not overlap in time: the fine images run from {_period(ours)}, and the "
             f"coarse ones from {_period(theirs)}. Give coarse images for the fine images' days."
@@ -57,6 +58,13 @@ def check_overlap(fine: xr.Dataset, coarse: xr.Dataset, grid: xr.Dataset) -> Non
             "The fine and coarse images do not overlap in space. "
             "Check the region and the coordinate reference system of each."
         )
+
+
+def served_days(days: np.ndarray, coarse_days: np.ndarray) -> np.ndarray:
+    """Which of `days` the coarse series has, or is filled for."""
+    padded = np.concatenate([[-np.inf], coarse_days, [np.inf]])
+    since = days - padded[np.searchsorted(padded, days, "right") - 1]
+    return Cadence.of(coarse_days).serves(since, padded[np.searchsorted(padded, days)] - days)
 
 
 def _period(days: np.ndarray) -> str:

@@ -8,7 +8,7 @@ from seamcube.errors import InputError
 
 METHODS = ("urobot_plus", "urobot")
 # Raise one whenever the same input and options give other values: runs never mix two versions.
-MODEL_VERSIONS = {"urobot_plus": 1, "urobot": 1}
+MODEL_VERSIONS = {"urobot_plus": 2, "urobot": 2}
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class Options:
             raise InputError("A calibration is given, but calibrate is off. Leave one of them out.")
 
     @property
+    def published(self) -> bool:
+        """Whether every step is the paper's."""
+        return False
+
+    @property
     def margin(self) -> int:
         """The pixels around a tile that matter to it."""
         return 64
@@ -45,12 +50,17 @@ class UrobotOptions(Options):
     sparsity: float = 1e-4  # lambda
     continuity: float = 0.3  # beta
     fidelity: float = 10.0  # mu
+    plain: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("sparsity", "continuity", "fidelity"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be zero or more, not {getattr(self, name)}.")
+
+    @property
+    def published(self) -> bool:
+        return self.plain
 
     @property
     def margin(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from seamcube.batch.job import Arrays, Tile
 from seamcube.fusion.area import Area, to_cells, to_nodes
-from seamcube.fusion.kernels.finishing import add_residual, to_sigma
+from seamcube.fusion.coarse import guides
 from seamcube.fusion.kernels.grids import (
     CELL,
     STEP,
@@ -24,20 +24,21 @@ from seamcube.fusion.kernels.grids import (
     nodes_to_points,
     points_to_nodes,
 )
-from seamcube.fusion.kernels.kriging import krige
+from seamcube.fusion.kernels.kriging import PER_DAY, add_residual, krige, to_sigma
 from seamcube.fusion.kernels.regression import regress
 from seamcube.fusion.kernels.spreading import spread_to_similar
 from seamcube.fusion.kernels.survey import survey
 from seamcube.fusion.kernels.timeline import join_in_time
-from seamcube.fusion.pairing import guides
-from seamcube.fusion.prediction import Prediction
-from seamcube.fusion.series import Series, Steps, in_threads
+from seamcube.fusion.series import Prediction, Series, Steps, in_threads
 from seamcube.model.stack import REFLECTANCE
 
-_PROPORTIONAL = 0.8  # of a change, the share that scales with a pixel's brightness
+_PROPORTIONAL = 0.6  # of a change, the share that scales with a pixel's brightness
 _PREDICTORS = 4  # images, in the regression on a day's clear pixels
 _TELLING = ("red", "nir", "swir16")  # the bands that best tell pixels apart
 _CLOUD_DAYS = 30.0  # a wholly clouded predictor counts as this much further away
+# Gaps are filled from so many days or images on each side, whichever reaches further. More would
+# add next to nothing, and leave room only for tiles that are mostly margin.
+_GAP_DAYS, _GAP_IMAGES = 96, 12
 
 _SPREAD_GAIN = 0.4  # of the variance, the share that full support from similar pixels removes
 _PATCH_DATES = 4.0  # a pixel's scale of error leans on its patch's as on this many dates
@@ -61,6 +62,15 @@ def survey_nodes(steps: Steps, tile: Tile) -> Arrays:
     cells = {name: to_cells(area.nodes(each, 0)) for name, each in nodes.items()}
     tile.advance(1)
     return cells | {"guides": area.points(coarse)}
+
+
+def gap_sources(days: Indices, window_days: int, images: slice) -> slice:
+    """The images that fill the gaps of these."""
+    first, last = days[images.start], days[images.stop - 1]
+    start = min(first - _GAP_DAYS, days[max(images.start - _GAP_IMAGES, 0)])
+    end = max(last + _GAP_DAYS, days[: images.stop + _GAP_IMAGES][-1])
+    limits = max(start, first - window_days), min(end, last + window_days) + 1
+    return slice(*np.searchsorted(days, limits).tolist())
 
 
 def fill_gaps(steps: Steps, tile: Tile) -> Arrays:
@@ -159,7 +169,8 @@ class _GapFiller(_Kriging):
         self._telling = np.argsort([it not in _TELLING for it in steps.bands], kind="stable")[:3]
         count, bands, *shape = series.images[self._own].shape
         # A filled pixel's variance is its node's, times the share that the clear pixels left.
-        self._gap_variance = np.zeros((*self._cover.shape[:2], count, bands), np.float32)
+        # A node that no other image reaches keeps that of a long random walk.
+        self._gap_variance = self._rate[:, :, self._own] * np.float32(PER_DAY * _GAP_DAYS)
         self._gap_share = tile.allocate(count, 1, *shape)
         np.logical_not(series.clear[self._own, None], out=self._gap_share)
         self._sums, self._counts = np.zeros((bands, *shape)), np.zeros(shape, np.float32)
@@ -178,7 +189,8 @@ class _GapFiller(_Kriging):
     def _fill(self, image: int) -> None:
         """Only clear pixels of other images are read, so the order of images does not matter."""
         series, day = self.series, int(self.series.days[image])
-        span, today = series.around(day - self._reach, day + self._reach), series.coarse[image]
+        span = gap_sources(series.days, self._reach, slice(image, image + 1))
+        today = series.coarse[image]
         days, clear = series.without(image, span)
         known, own = clear.any(0), series.clear[image]
         if not (own.any() and known.any()):
@@ -196,7 +208,8 @@ class _GapFiller(_Kriging):
         masks = np.stack([known, own & known], dtype=np.float32)
         share = self._correct(guess, error, others, neighbours, masks)
         np.copyto(series.images[image], guess, where=known & ~own)
-        self._gap_variance[:, :, image - self._own.start] = np.moveaxis(variance, 0, -1)
+        variance = np.moveaxis(variance, 0, -1)
+        np.copyto(self._gap_variance[:, :, image - self._own.start], variance, where=variance > 0)
         self._gap_share[image - self._own.start] *= share
 
     def _count(self, error: Floats, variance: Floats, seen: Mask) -> None:

@@ -37,13 +37,15 @@ def dilated(mask: Mask, radii: tuple[float, float]) -> Mask:
     return grown
 
 
-def too_bright(fine: Floats, coarse: Floats, tested: Mask, origin: tuple[int, ...]) -> Mask:
+def too_bright(
+    fine: Floats, coarse: Floats, tested: Mask, origin: tuple[int, ...], plain: bool = False
+) -> Mask:
     """Eq. 1: the tested pixels of each patch whose median ratio to the coarse image exceeds 2.
 
     `fine` is on pixels and `coarse` on points, both as means over the bands. Patches are counted
     from the corner of the whole grid, where this tile lies at `origin`.
     """
-    brightest = maximum_filter(np.fmax(coarse, _DARKEST_COARSE), _SHORE_POINTS)
+    brightest = coarse if plain else maximum_filter(np.fmax(coarse, _DARKEST_COARSE), _SHORE_POINTS)
     limit = points_to_pixels(np.where(np.isnan(coarse), np.nan, _RATIO * brightest))
     tested = tested & np.isfinite(limit)
     first = [start % _PATCH for start in origin]
@@ -51,7 +53,7 @@ def too_bright(fine: Floats, coarse: Floats, tested: Mask, origin: tuple[int, ..
     bright, count = (
         block_sums(np.pad(each, padding), _PATCH) for each in (tested & (fine > limit), tested)
     )
-    cloudy = (2 * bright > count) & (count >= _FEWEST_PIXELS)
+    cloudy = (2 * bright > count) & (plain | (count >= _FEWEST_PIXELS))
     cloudy = cloudy.repeat(_PATCH, 0).repeat(_PATCH, 1)[first[0] :, first[1] :]
     return tested & cloudy[: fine.shape[0], : fine.shape[1]]
 
@@ -61,10 +63,13 @@ def simple_ratio(red: Floats, nir: Floats) -> Floats:
     return np.divide(np.maximum(nir, _DARKEST_BAND), np.maximum(red, _DARKEST_BAND))
 
 
-def spikes(red: Floats, nir: Floats, tested: Mask, coarse_ratio: Floats, days: Indices) -> Mask:
-    """Eq. 3 and 4 on (image, y, x) bands. Open water is spared, so that a brief flood stays."""
+def spikes(
+    red: Floats, nir: Floats, tested: Mask, coarse_ratio: Floats, days: Indices, plain: bool
+) -> Mask:
+    """Eq. 3 and 4 on (image, y, x) bands. Unless `plain`, water is spared: it may be a flood."""
     ratio = np.where(tested, simple_ratio(red, nir), np.float32(np.nan))
-    return hampel_outliers(ratio, coarse_ratio, days) & ~((nir < red) & (nir < _WATER_NIR))
+    outliers = hampel_outliers(ratio, coarse_ratio, days, plain)
+    return outliers if plain else outliers & ~((nir < red) & (nir < _WATER_NIR))
 
 
 def with_majority(outliers: Mask, cloudy: Mask) -> Mask:

@@ -1,9 +1,9 @@
-"""What the stages of a fusion share: its settled steps, and a stretch of its fine images."""
+"""What the stages of a fusion share: its settled steps, a stretch of its images, and its model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntFlag
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from seamcube.fusion.options import Options
 from seamcube.fusion.scenes import Preparation
 
 Item = TypeVar("Item")
+
+_BRIDGE_DAYS = 8
+_LONGEST_PERIOD = 31  # days: a series with fewer images than one a month is not filled
 
 
 class Mark(IntFlag):
@@ -26,6 +29,34 @@ class Mark(IntFlag):
 
 
 @dataclass(frozen=True)
+class Cadence:
+    """How the coarse series is read in time. One of composites is filled by straight lines."""
+
+    period: int = 1  # its usual step in days, if it is filled
+
+    @classmethod
+    def of(cls, days: np.ndarray) -> "Cadence":
+        steps = np.diff(np.unique(days))
+        usual = int(np.median(steps)) if steps.size else 1
+        return cls(usual if usual <= _LONGEST_PERIOD else 1)
+
+    @property
+    def bridge(self) -> int:
+        """The days over which a value is carried."""
+        return max(_BRIDGE_DAYS, 2 * self.period)
+
+    @property
+    def reach(self) -> int:
+        """The same from an image's date, which a composite's true days may differ from."""
+        return self.bridge + _LONGEST_PERIOD * (self.period > 1)
+
+    def serves(self, since: np.ndarray, until: np.ndarray) -> Mask:
+        """Whether a day has a coarse value, given how far off the nearest lie on each side."""
+        between = (np.maximum(since, until) <= self.bridge) & (self.period > 1)
+        return between | (np.minimum(since, until) < self.period)
+
+
+@dataclass(frozen=True)
 class Steps:
     """What is done to the inputs, settled once for all tiles."""
 
@@ -35,6 +66,11 @@ class Steps:
     harmonise: bool
     options: Options
     days: Indices  # of the fine images: one a day
+    cadence: Cadence
+
+    @property
+    def plain(self) -> bool:
+        return self.options.published
 
     @property
     def bands(self) -> tuple[str, ...]:
@@ -70,6 +106,34 @@ class Series:
         clear = self.clear[span].copy()
         clear[image - span.start] = False
         return self.days[span], clear
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One day on a tile's padded pixels."""
+
+    values: Floats  # (band, y, x)
+    sigma: Floats | None = None
+    adjusted: Mask | None = None  # (y, x): by the day's clear pixels nearby
+
+
+class Model(Protocol):
+    days_at_once: int  # that `predict` should be given
+
+    def get_ready(self, day: int) -> int:
+        """Prepare for `day`, and return the last day that is then ready too."""
+
+    def predict(self, days: Sequence[int], coarse: Floats) -> list[Prediction]:
+        """Days that are ready, from their (day, band, y, x) coarse points; safe in threads."""
+
+
+def ready_groups(model: Model, days: np.ndarray) -> Iterator[list[range]]:
+    """Indices of `days`, in groups to predict at once. The model is ready for each list in turn."""
+    start, step = 0, model.days_at_once
+    while start < days.size:
+        stop = int(np.searchsorted(days, model.get_ready(int(days[start])), "right"))
+        yield [range(first, min(first + step, stop)) for first in range(start, stop, step)]
+        start = stop
 
 
 def in_threads(work: Callable[[Item], None], items: Sequence[Item], tile: Tile) -> None:

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from seamcube.batch.job import Arrays, Job, Tile
-from seamcube.batch.stages import Layer, Needs, Stage, same_steps
-from seamcube.fusion import cleaning, days, pairing, plus, urobot
+from seamcube.batch.stages import Layer, Stage, same_steps
+from seamcube.fusion import cleaning, coarse, days, plus, urobot
 from seamcube.fusion.kernels.grids import CELL, STEP
-from seamcube.fusion.kernels.sampling import BRIDGE_DAYS
 from seamcube.fusion.options import UrobotOptions
 from seamcube.fusion.series import Steps
 from seamcube.model.stack import day_numbers
@@ -34,6 +33,7 @@ class _Record:
     def __init__(self, job: Job, steps: Steps) -> None:
         self.steps, self.count, self.bands = steps, steps.days.size, len(steps.bands)
         self.times = {name: day_numbers(each["time"]) for name, each in job.all_inputs.items()}
+        self.coarse = self.times["coarse"], steps.cadence.reach
         self.dates = day_numbers(job.frame["time"])
         self.image_bytes = 4 * self.bands
         self.point_bytes = self.count * self.image_bytes / STEP**2  # of a series
@@ -45,7 +45,7 @@ class _Record:
         scenes = self.image, self.mask, marks, self.points, _points(count, dtype="bool")
         screened = (*_SCENES, "spikes") if steps.hampel else _SCENES
         regridded = 3 * (self.image_bytes + 13) * self.times["fine"].size / count
-        near = {"fine": (self.times["fine"], 0), "coarse": (self.times["coarse"], BRIDGE_DAYS)}
+        near = {"fine": (self.times["fine"], 0), "coarse": self.coarse}
         stages = [
             self._stage(
                 cleaning.daily_images,
@@ -78,7 +78,7 @@ class _Record:
                 scratch_bytes=3 * self.image_bytes,
             ),
             self._stage(
-                pairing.join,
+                coarse.join,
                 {
                     "joined": self.image,
                     "point_sums": self.points,
@@ -115,6 +115,7 @@ class _Record:
             ),
             self._gaps(
                 plus.fill_gaps,
+                partial(_gap_sources, self.steps),
                 gaps | errors,
                 _SURVEYED,
                 ("gains",),
@@ -146,7 +147,7 @@ class _Record:
         spanned = np.ptp(np.searchsorted(self.steps.days, self.dates[[0, -1]])) / self.dates.size
         return [
             self._stage(
-                pairing.complete,
+                coarse.complete,
                 {"guides": self.points},
                 ("harmonised", "point_sums", "seen"),
                 halo=CELL,
@@ -154,6 +155,7 @@ class _Record:
             ),
             self._gaps(
                 urobot.fill_gaps,
+                partial(_window_sources, self.steps),
                 {"filled": self.image},
                 margin=options.patch_size,
                 scratch_bytes=held + gram,
@@ -174,13 +176,14 @@ class _Record:
     def _gaps(
         self,
         compute: Callable[[Steps, Tile], Arrays],
+        sources: Callable[[Sequence[str], slice], dict],
         writes: Mapping[str, Layer],
         series: Sequence[str] = (),
         others: Sequence[str] = (),
         **more: Any,
     ) -> Stage:
         series = ("joined", "clear", "guides", *series)
-        needs = self._window(self.steps.days, series)
+        needs = partial(sources, series)
         reads = (*series, "ever", "seen", *others)
         return self._stage(compute, writes, reads, steps=self.count, needs=needs, **more)
 
@@ -189,23 +192,20 @@ class _Record:
     ) -> Stage:
         """`share` is for as many days as there are images."""
         series = ("clear", "marks", "guides", *series)
+        images = self.steps.days, self.steps.options.window_days
         return self._stage(
             days.write_days,
             {},
             (*series, "ever", "seen", "to_fine", *others),
             inputs={"coarse": None},
             steps=self.dates.size,
-            needs=self._window(self.dates, series, coarse=(self.times["coarse"], BRIDGE_DAYS)),
+            needs=partial(
+                _near, self.dates, dict.fromkeys(series, images) | {"coarse": self.coarse}
+            ),
             halo=_REACH - more.get("margin", 0),
             share=share * self.dates.size / self.count,
             **more,
         )
-
-    def _window(
-        self, own: np.ndarray, layers: Sequence[str], **more: tuple[np.ndarray, int]
-    ) -> Needs:
-        images = self.steps.days, self.steps.options.window_days
-        return partial(_near, own, dict.fromkeys(layers, images) | more)
 
     def _most_within(self, more_days: float) -> int:
         """Images in a day's window, if that were so much longer."""
@@ -215,6 +215,15 @@ class _Record:
     def _stage(self, compute: Callable[[Steps, Tile], Arrays], *given: Any, **more: Any) -> Stage:
         stage = Stage(compute.__name__, partial(compute, self.steps), *given, **more)
         return replace(stage, alignment=CELL)
+
+
+def _gap_sources(steps: Steps, layers: Sequence[str], block: slice) -> dict:
+    span = plus.gap_sources(steps.days, steps.options.window_days, block)
+    return dict.fromkeys(layers, np.arange(span.start, span.stop))
+
+
+def _window_sources(steps: Steps, layers: Sequence[str], block: slice) -> dict:
+    return _near(steps.days, dict.fromkeys(layers, (steps.days, steps.options.window_days)), block)
 
 
 def _near(own: np.ndarray, others: Mapping[str, tuple[np.ndarray, int]], block: slice) -> dict:

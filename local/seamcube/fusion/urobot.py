@@ -30,11 +30,12 @@ from seamcube.fusion.kernels.lasso import solve_lassos
 from seamcube.fusion.kernels.products import cell_products
 from seamcube.fusion.kernels.timeline import weighted_neighbours
 from seamcube.fusion.options import UrobotOptions
-from seamcube.fusion.prediction import Prediction, ready_groups
-from seamcube.fusion.series import Series, Steps
+from seamcube.fusion.series import Prediction, Series, Steps, ready_groups
 from seamcube.numerics.memory import aligned
 
 PERIOD_DAYS = 365  # the days that share one set of Gram matrices
+# Coarse values that differ by less say nothing in eq. 11: through their noise, or by rounding.
+_TIE, _PLAIN_TIE = 0.005, 1e-6
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,9 @@ class Urobot:
         for day, today, out in zip(days, coarse, interpolated, strict=True):
             near = series.around(day - reach, day + reach)
             given = series.images[near], series.clear[near], series.days[near], series.coarse[near]
-            weighted_neighbours(*given, day, today, out)
+            weighted_neighbours(
+                *given, day, today, out, _PLAIN_TIE if self._options.plain else _TIE
+            )
         linear = self._sums(coarse, series.coarse[span], interpolated, series.images[span])
         linear -= self._options.sparsity / 2 * self._sizes[..., None]
         apart = abs(series.days[span] - np.reshape(days, (-1, 1)))

@@ -1,4 +1,4 @@
-"""Moving values between pixels, points and nodes."""
+"""Moving values between pixels, points, nodes and their patches."""
 
 from typing import Any
 
@@ -6,11 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seamcube.numerics.jit import allocating, inline, kernel, step
-from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store
+from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total
+from seamcube.numerics.local_sums import corner_sums
 
 STEP = 4
 CELL = 32
 CELL_POINTS = CELL // STEP
+# A node's patch of pixels as one flat row. The spare lanes keep rows from sharing cache sets.
+SIDE = 2 * CELL
+AREA = SIDE * SIDE
+ROW = AREA + WIDTH
+_TENT = 1 - abs(np.arange(SIDE) + 0.5 - CELL) / CELL
+TENT = np.outer(_TENT, _TENT).astype(np.float32).ravel()  # a node's share of each pixel
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
@@ -51,8 +58,7 @@ def patch_sums(cells: np.ndarray) -> np.ndarray:
 
 def points_to_nodes(points: np.ndarray, side: int = CELL_POINTS) -> np.ndarray:
     """Sums of (..., y, x) points over each node's patch, for cells `side` points wide."""
-    cells = np.moveaxis(block_sums(points, side), (-2, -1), (0, 1))
-    return np.ascontiguousarray(np.moveaxis(patch_sums(cells), (0, 1), (-2, -1)))
+    return 4 * corner_sums(block_sums(points, side), 1)  # it gives each cell a quarter
 
 
 def nodes_to_points(nodes: np.ndarray) -> Floats:
@@ -95,7 +101,7 @@ def apply_points(image: Floats, points: Floats, multiply: bool) -> None:
 
 @kernel
 def blend(images: Floats, weights: Floats) -> Floats:
-    """The sum of images, on pixels or points, by (band, node row, node column, image) weights.
+    """D w: images, on pixels or points, summed by (band, node row, node column, image) weights.
 
     Images of one band serve every band of the weights.
     """
@@ -163,3 +169,26 @@ def _cell_row_blender(width: int) -> Any:
 
 
 _blend_wide, _blend_narrow = _cell_row_blender(WIDTH), _cell_row_blender(4)
+
+
+@step
+def copy_patch(image: Floats, node: tuple[int, int], out: Floats) -> None:
+    """With zeros beyond the image."""
+    top, left = (node[0] - 1) * CELL, (node[1] - 1) * CELL
+    for y in range(SIDE):
+        for x in range(0, SIDE, CELL):
+            values = splat(np.float32(0), CELL)
+            if 0 <= top + y < image.shape[0] and 0 <= left + x < image.shape[1]:
+                values = load(image, (top + y, left + x), CELL)
+            store(out, y * SIDE + x, values)
+
+
+@step
+def has_work(masks: Floats, node: tuple[int, int], cover: Floats) -> bool:
+    """Whether there are both pixels to learn from and pixels to fill. `cover` gets the masks."""
+    copy_patch(masks[0], node, cover[0])
+    copy_patch(masks[1], node, cover[1])
+    known = clear = splat(np.float32(0), WIDTH)
+    for at in range(0, AREA, WIDTH):
+        known, clear = known + load(cover, (0, at), WIDTH), clear + load(cover, (1, at), WIDTH)
+    return 0 < total(clear) < total(known)

@@ -1,4 +1,8 @@
-"""The Hampel filter on a vegetation index: Chen et al. (2024), eq. 2 to 4."""
+"""The Hampel filter on a vegetation index: Chen et al. (2024), eq. 2 to 4.
+
+VI(t) is an outlier if |VI(t) - VI_median| > 5 SNV, where VI_median is the median of the other
+values within 30 days, and SNV their median absolute deviation from it.
+"""
 
 import numpy as np
 
@@ -13,11 +17,11 @@ _CONFIRMING_SHARE = 0.3  # of the fine index's change, in logarithms
 
 
 @kernel
-def hampel_outliers(index: Floats, coarse_index: Floats, days: Indices) -> Mask:
+def hampel_outliers(index: Floats, coarse_index: Floats, days: Indices, plain: bool) -> Mask:
     """Which (image, y, x) values are spikes. NaN marks a gap; `coarse_index` lies on points.
 
-    Beyond the paper's test, a value must stand out from the samples on both sides, so that a
-    step such as a harvest stays, and the coarse series must not show the same spike.
+    Unless `plain`, a value must also stand out from the samples on both sides, so that a step
+    such as a harvest stays, and the coarse series must not show the same spike.
     """
     count, height, width = index.shape
     out = np.zeros(index.shape, np.bool_)
@@ -29,8 +33,11 @@ def hampel_outliers(index: Floats, coarse_index: Floats, days: Indices) -> Mask:
             for image in range(count):
                 values[size], images[size], dates[size] = index[image, y, x], image, days[image]
                 size += np.isfinite(values[size])
-            for at in range(1, size - 1):
-                if _is_spike(values[:size], dates, at, scratch):
+            for at in range(size):
+                if plain:
+                    apart, _, variation = _departure(values[:size], dates, at, scratch)
+                    out[images[at], y, x] = apart > _DEVIATIONS * variation
+                elif 0 < at < size - 1 and _is_spike(values[:size], dates, at, scratch):
                     coarse = coarse_index[:, y // STEP, x // STEP]
                     out[images[at], y, x] = not _is_confirmed(values, coarse, images, at)
     return out
@@ -42,14 +49,23 @@ def _is_spike(values: Floats, days: Indices, at: int, scratch: Floats) -> bool:
     height = min(abs(rise), abs(fall))
     if rise * fall <= 0 or height < _LEAST_VARIATION * values[at]:
         return False
+    apart, median, variation = _departure(values, days, at, scratch)
+    limit = _DEVIATIONS * max(variation, _LEAST_VARIATION * median)
+    return apart > limit and height > limit / 2
+
+
+@step
+def _departure(
+    values: Floats, days: Indices, at: int, scratch: Floats
+) -> tuple[float, float, float]:
+    """|VI(t) - VI_median|, VI_median and SNV; zeros for too few samples."""
     size = _window(values, days, at, scratch)
     if size < _FEWEST_SAMPLES:
-        return False
+        return 0.0, 0.0, 0.0
     median = _median(scratch, size)
     for slot in range(size):
         scratch[slot] = abs(scratch[slot] - median)
-    limit = _DEVIATIONS * max(_median(scratch, size), _LEAST_VARIATION * median)
-    return abs(values[at] - median) > limit and height > limit / 2
+    return abs(values[at] - median), median, _median(scratch, size)
 
 
 @step

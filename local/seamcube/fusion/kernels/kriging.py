@@ -1,27 +1,48 @@
-"""Weights of the fine images for one day, by ordinary kriging in time at each node.
+"""A day of `urobot_plus`: F_p = D_F w + g (C_p - D_C w), and its sigma.
 
-The covariance of the images' differences from the day has three parts, all in days' worth of
-change: a random walk, the coarse images' own differences, and each image's noise. The noise
-fades over a few days, so the weights pass smoothly through each image on its day.
+At each node, ordinary kriging gives the variance v = 1 / (1' K^-1 1) and the weights w = v K^-1 1.
+K is the covariance of the images' differences from the day, in days' worth of change. For images
+t_i and t_j days away, whose coarse images differ from the day's by d_i and d_j,
+
+    K_ij = (|t_i| + |t_j| - |t_i - t_j|) / 2 + c g^2 mean(d_i d_j) / r + n_i [i = j]
+
+with the gain g, rate of change r and noise n of `survey`, and a constant c each for the level and
+the detail of d. The noise fades over a few days, so w passes smoothly through each image.
 """
 
 import numpy as np
 
-from seamcube.fusion.kernels.grids import CELL_POINTS, Doubles, Floats, Indices, Mask, aligned_rows
+from seamcube.fusion.kernels.grids import (
+    CELL_POINTS,
+    Corner,
+    Doubles,
+    Floats,
+    Indices,
+    Mask,
+    aligned_rows,
+    upsampled,
+)
 from seamcube.fusion.kernels.products import add_products
 from seamcube.fusion.kernels.survey import OWN_BAND, REACH, SIDE_IMAGES, taper, window
 from seamcube.numerics.cholesky import factorise, set_entry, solve
-from seamcube.numerics.jit import kernel, step
-from seamcube.numerics.lanes import WIDTH, load, splat, store, total
+from seamcube.numerics.elementary import clip, maximum
+from seamcube.numerics.jit import inline, kernel, step
+from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, sqrt, store, total
 
 _MOST = 2 * SIDE_IMAGES
 _ROW_STEP = 2  # every other row of points is sampled
 _SAMPLES = (2 * REACH) ** 2 // _ROW_STEP
-_DETAIL_DAYS = 25.0  # that a squared percent of coarse difference counts for
+_DETAIL_DAYS = 12.0  # that a squared percent of coarse difference counts for
 _LEVEL_DAYS = 1.0
 _FADING_DAYS = 2.5
 _DAY_NOISE = 2.0  # of the image that the fine sensor would have taken
-_PER_DAY = 1e-5  # a rate is in squared percent for ten days
+_UNSEEN_SPACINGS = 3.0
+PER_DAY = 1e-5  # a rate is in squared percent for ten days
+
+_SURE_CHANGE = 0.08  # a coarse residual of this size is no noise, and passes whole
+_MOST_SCALING = 0.4
+_DARK = 0.02
+_LEAST_SIGMA = 0.002
 
 
 @kernel
@@ -63,11 +84,11 @@ def krige(
                 usual = _usual_rate(rate[node], offsets, atoms, band)
                 _scale_lane(matrix, size, band, 1 / np.sqrt(usual))
                 _add_time_part(offsets, atoms, noise[node], fading, band, matrix)
-                variance[band][node] = _PER_DAY * usual
+                variance[band][node] = PER_DAY * usual
             _solve_for_ones(system, size)
             for band in range(bands):
                 days = _normalise(vector[:size, band], atoms, weights[band][node])
-                variance[band][node] *= days + _DAY_NOISE * fresh
+                variance[band][node] *= _with_unseen(days, offsets, atoms) + _DAY_NOISE * fresh
                 for slot, image in enumerate(atoms):
                     level[band][node] += weights[band][node][image] * moments[band, size, slot]
     return weights, level, variance
@@ -82,6 +103,17 @@ def _normalise(solution: Doubles, atoms: Indices, out: Floats) -> float:
     for slot, image in enumerate(atoms):
         out[image] = solution[slot] / summed
     return 1 / summed
+
+
+@step
+def _with_unseen(days: float, offsets: Indices, atoms: Indices) -> float:
+    """max(v, sqrt(3 v T)), for images T days apart.
+
+    They cannot show how much of their change comes and goes between them. A random walk, scaled
+    to their errors, would promise too much for the days near one.
+    """
+    spacing = (offsets[atoms[-1]] - offsets[atoms[0]]) / max(atoms.size - 1, 1)
+    return max(days, np.sqrt(_UNSEEN_SPACINGS * spacing * max(days, 0.0)))
 
 
 @step
@@ -214,3 +246,57 @@ def _solve_for_ones(system: Doubles, size: int) -> None:
             set_entry(system, _MOST, row, column, ones if row == column else zeros)
     factorise(system, _MOST, 0.0)
     solve(system, _MOST)
+
+
+@kernel
+def add_residual(
+    image: Floats,
+    today: Floats,
+    expected: Floats,
+    level: Floats,
+    gains: Floats,
+    scaling: Floats,
+    corner: Corner,
+) -> None:
+    """Add g (C_p - D_C w), which is g (`today` - `expected`), to an image in place.
+
+    These two, the residual's smooth `level` and the (2, y, x) gains of level and detail lie on
+    points. `scaling` is, by band, the share of a change that goes with a pixel's brightness.
+    """
+    height, width = today.shape[1:]
+    factor, offset = aligned_rows(height, width), aligned_rows(height, width)
+    for band in range(len(image)):
+        for y in range(height):
+            for x in range(0, width, CELL_POINTS):
+                usual = load(expected, (band, y, x), CELL_POINTS)
+                smooth = load(level, (band, y, x), CELL_POINTS)
+                detail = load(today, (band, y, x), CELL_POINTS) - usual - smooth
+                change = _believed(smooth, load(gains, (0, y, x), CELL_POINTS))
+                change += _believed(detail, load(gains, (1, y, x), CELL_POINTS))
+                stretch = change * scaling[band] / (maximum(usual, 0.0) + _DARK)
+                stretch = clip(stretch, -_MOST_SCALING, _MOST_SCALING)
+                store(factor, (y, x), 1 + stretch)
+                store(offset, (y, x), change - stretch * usual)
+        for y in range(image.shape[1]):
+            for x in range(0, image.shape[2], WIDTH):
+                row, column = corner[0] + y, corner[1] + x
+                scaled = load(image, (band, y, x), WIDTH) * upsampled(factor, row, column)
+                store(image, (band, y, x), scaled + upsampled(offset, row, column))
+
+
+@inline
+def _believed(residual: Lanes, gain: Lanes) -> Lanes:
+    squared = residual * residual
+    return residual * (gain + (1 - gain) * squared / (squared + _SURE_CHANGE**2))
+
+
+@kernel
+def to_sigma(variance: Floats, more: Floats, scale: Floats, corner: Corner) -> None:
+    """Add `more`, on points, to a variance, scale it, and leave its root in its place."""
+    for band in range(len(variance)):
+        for y in range(variance.shape[1]):
+            for x in range(0, variance.shape[2], WIDTH):
+                summed = load(variance, (band, y, x), WIDTH)
+                summed += upsampled(more[band], corner[0] + y, corner[1] + x)
+                summed *= load(scale, (band, y, x), WIDTH)
+                store(variance, (band, y, x), sqrt(maximum(summed, _LEAST_SIGMA**2)))

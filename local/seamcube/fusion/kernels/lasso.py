@@ -1,4 +1,4 @@
-"""The non-negative lasso from its Gram matrix, by Lawson and Hanson's active-set method.
+"""Eq. 8 as min a'Ga - 2 b'a over a >= 0, by Lawson and Hanson's active-set method.
 
 Images of one place are nearly collinear, where coordinate descent needs thousands of sweeps.
 This ends at the exact minimum after about as many steps as there are images in the solution.
@@ -7,10 +7,12 @@ This ends at the exact minimum after about as many steps as there are images in 
 import numpy as np
 
 from seamcube.fusion.kernels.grids import Doubles, Indices, Mask
+from seamcube.numerics.cholesky import factorise, set_entry, solve
 from seamcube.numerics.jit import kernel, step
+from seamcube.numerics.lanes import WIDTH, splat, total
 
-# The Gram matrices are sums of float32 products: a smaller pivot is rounding.
-_LEAST_PIVOT = 2e-7
+# The Gram matrices are sums of float32 products, whose rounding this share of the diagonal covers.
+_RIDGE = 2e-7
 _LEAST_SLOPE = 1e-9
 
 
@@ -23,11 +25,11 @@ def solve_lassos(gram: Doubles, linear: Doubles, allowed: Mask) -> Doubles:
     problems, size = linear.shape
     out = np.zeros((problems, size))
     active, free = np.empty(size, np.int64), np.empty(size, np.bool_)
-    factor, trial = np.empty((size, size)), np.empty(size)
+    system, trial = np.empty((size + 1) * size * WIDTH), np.empty(size)
     for each in range(problems):
         for atom in range(size):
             free[atom] = allowed[each, atom]
-        _solve(gram[each], linear[each], free, active, factor, trial, out[each])
+        _solve(gram[each], linear[each], free, active, system, trial, out[each])
     return out
 
 
@@ -37,7 +39,7 @@ def _solve(
     linear: Doubles,
     free: Mask,
     active: Indices,
-    factor: Doubles,
+    system: Doubles,
     trial: Doubles,
     x: Doubles,
 ) -> None:
@@ -47,17 +49,12 @@ def _solve(
         if entering < 0:
             return
         free[entering], active[count] = False, entering
-        if not _extend(gram, active, count, factor):
+        if not _minimum(gram, linear, active[: count + 1], system, trial):
             continue
         count += 1
-        while count:
-            _substitute(factor, linear, active[:count], trial)
-            kept = _advance(x, trial, active[:count], free)
-            if kept == count:
-                break
+        while (kept := _advance(x, trial, active[:count], free)) < count:
             count = kept
-            for row in range(count):
-                _extend(gram, active, row, factor)
+            _minimum(gram, linear, active[:count], system, trial)
 
 
 @step
@@ -75,32 +72,21 @@ def _steepest(gram: Doubles, linear: Doubles, free: Mask, active: Indices, x: Do
 
 
 @step
-def _extend(gram: Doubles, active: Indices, row: int, factor: Doubles) -> bool:
-    """Add a row to the Cholesky factor, which holds its diagonal's inverse."""
-    for column in range(row + 1):
-        entry = gram[active[row], active[column]]
-        for k in range(column):
-            entry -= factor[row, k] * factor[column, k]
-        if column < row:
-            factor[row, column] = entry * factor[column, column]
-    # An atom that the others explain may still be the cheaper one: a floor lets it swap in.
-    least = _LEAST_PIVOT * gram[active[row], active[row]]
-    factor[row, row] = 1 / np.sqrt(max(entry, least))
-    return least > 0
-
-
-@step
-def _substitute(factor: Doubles, linear: Doubles, active: Indices, out: Doubles) -> None:
-    for row in range(active.size):
-        value = linear[active[row]]
-        for k in range(row):
-            value -= factor[row, k] * out[k]
-        out[row] = value * factor[row, row]
-    for row in range(active.size - 1, -1, -1):
-        value = out[row]
-        for k in range(row + 1, active.size):
-            value -= factor[k, row] * out[k]
-        out[row] = value * factor[row, row]
+def _minimum(
+    gram: Doubles, linear: Doubles, active: Indices, system: Doubles, out: Doubles
+) -> bool:
+    """G a = b over the active atoms, whatever the signs. False if that is singular."""
+    size = active.size
+    for row, atom in enumerate(active):
+        for column in range(row + 1):
+            value = gram[atom, active[column]] * (1 + _RIDGE * (column == row))
+            set_entry(system, size, row, column, splat(value, WIDTH))
+        set_entry(system, size, size, row, splat(linear[atom], WIDTH))
+    sound = total(factorise(system, size, 0.0)) > 0
+    solve(system, size)
+    for row in range(size):
+        out[row] = system[(size * size + row) * WIDTH]
+    return sound
 
 
 @step

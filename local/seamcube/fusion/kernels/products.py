@@ -1,4 +1,4 @@
-"""Inner products between long float32 rows, in blocks of four by four that stay in registers."""
+"""The inner products D'D and D'F of eq. 8, in blocks of four by four that stay in registers."""
 
 from typing import Any
 

@@ -1,22 +1,41 @@
 """Learning a day's error from its clear pixels, by a robust ridge regression at each node.
 
-The predictors are all bands of the guess and of its differences from the nearest images, and the
-slopes and curvatures of its telling bands, which take up a shift or a blur between the days. See
-`patches` for the arguments.
+    b = argmin sum_j h_j (e_j - X_j b)^2 + b' R b
+
+over the clear pixels j of a patch, with Huber's weights h and a diagonal ridge R. The predictors X
+are all bands of the guess and of its differences from the nearest images, and the slopes and
+curvatures of its telling bands, which take up a shift or a blur between the days.
+
+`guess` is a day's predicted (band, y, x) image and `error` its e at clear pixels, else zero.
+`neighbours` is (node row, node column, slot): indices into `others`, the images of other days, or
+-1. `masks` holds ones where `guess` is known, then where `error` is. `telling` lists the few bands
+that best tell pixels apart. `wanted` says which nodes to work on.
 """
 
 import numpy as np
 
-from seamcube.fusion.kernels.grids import CELL, Doubles, Floats, Indices, Mask, aligned_rows
-from seamcube.fusion.kernels.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
+from seamcube.fusion.kernels.grids import (
+    AREA,
+    CELL,
+    ROW,
+    SIDE,
+    TENT,
+    Doubles,
+    Floats,
+    Indices,
+    Mask,
+    aligned_rows,
+    copy_patch,
+    has_work,
+)
 from seamcube.fusion.kernels.products import add_products
+from seamcube.numerics.cholesky import entry, factorise, set_entry, solve
 from seamcube.numerics.elementary import maximum
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, load, splat, sqrt, store, total
 
 _STENCILS = 4
 _MOST_SAMPLES = 1024
-_RUN = 8  # float64 lanes
 _RIDGE = 40.0  # pixels' worth of the error's variance
 _NOVELTY = 20.0  # pixels' worth of ridge, for variation that the clear pixels do not show
 _LEAST_VARIANCE = 3e-7
@@ -45,7 +64,8 @@ def regress(
     )
     weights, means = aligned_rows(1, _MOST_SAMPLES)[0], np.empty(most + bands)
     spreads = np.empty(most)
-    moments, solution = np.zeros((most + bands, most + bands + _RUN)), np.empty((most, WIDTH), "f4")
+    moments, solution = np.zeros((most + bands, most + WIDTH)), np.empty((most, WIDTH), "f4")
+    system = aligned_rows(most + 1, 2 * most * WIDTH).reshape(-1).view(np.float64)
     for row in range(rows):
         for column in range(columns):
             node = row, column
@@ -59,7 +79,8 @@ def regress(
                 count = _centre(taken, shares, means)
                 if not attempt:
                     _gap_spreads(table, cover, means, spreads[:size])
-                share = _fit_ridge(taken, spreads[:size], shares, count, means, moments, solution)
+                sums = count, means, moments
+                share = _fit_ridge(taken, spreads[:size], shares, sums, system, solution)
                 if not attempt:
                     _discount_misfits(taken, size, solution, count, misfit, shares)
             left[node] = (count * share + _FIT_PIXELS) / (count + _FIT_PIXELS)
@@ -178,13 +199,12 @@ def _fit_ridge(
     samples: Floats,
     spreads: Doubles,
     weights: Floats,
-    count: float,
-    means: Doubles,
-    moments: Doubles,
+    sums: tuple[float, Doubles, Doubles],
+    system: Doubles,
     out: Floats,
 ) -> float:
     """(predictor, band) coefficients into `out`. Returns the share of squared error left."""
-    size, rows = spreads.size, len(samples)
+    (count, means, moments), size, rows = sums, spreads.size, len(samples)
     bands = rows - size
     for i in range(rows):
         for j in range(moments.shape[1]):
@@ -198,34 +218,27 @@ def _fit_ridge(
         # A fit to one meadow between clouds must not be stretched to the lake beside it.
         moments[row, row] += _NOVELTY * max(spreads[row] - moments[row, row] / count / 2, 0.0)
         moments[row, row] += _RIDGE * variance + _LEAST_VARIANCE * (count + _FIT_PIXELS)
-    _eliminate(moments, size, rows)
+    _solve_for_bands(moments, size, system, out)
     after = 1.0
-    for row in range(size, rows):
-        after *= (max(moments[row, row], 0.0) / count + 1e-12) ** (1 / bands)
-    _substitute(moments, size, bands, out)
+    for band in range(bands):
+        left = moments[size + band, size + band]
+        for row in range(size):
+            left -= moments[row, size + band] * system[(size * size + row) * WIDTH + band]
+        after *= (max(left, 0.0) / count + 1e-12) ** (1 / bands)
     return after / before
 
 
 @step
-def _eliminate(moments: Doubles, size: int, rows: int) -> None:
-    """Gauss on the upper triangle. The errors' own block is left as their residual squares."""
-    for pivot in range(size):
-        for row in range(pivot + 1, rows):
-            factor = moments[pivot, row] / moments[pivot, pivot]
-            for at in range(row - row % _RUN, rows, _RUN):
-                reduced = load(moments, (row, at), _RUN) - factor * load(moments, (pivot, at), _RUN)
-                store(moments, (row, at), reduced)
-
-
-@step
-def _substitute(moments: Doubles, size: int, bands: int, out: Floats) -> None:
-    for band in range(0, bands, _RUN):
-        for row in range(size - 1, -1, -1):
-            value = load(moments, (row, size + band), _RUN)
-            for later in range(row + 1, size):
-                value -= load(moments, (later, size + band), _RUN) * moments[row, later]
-            store(moments, (row, size + band), value / moments[row, row])
-            store(out, (row, band), value / moments[row, row])
+def _solve_for_bands(moments: Doubles, size: int, system: Doubles, out: Floats) -> None:
+    """(X'HX + R) b = X'He, with a band's errors in each lane."""
+    for row in range(size):
+        for column in range(row + 1):
+            set_entry(system, size, row, column, splat(moments[row, column], WIDTH))
+        set_entry(system, size, size, row, load(moments, (row, size), WIDTH))
+    factorise(system, size, 0.0)
+    solve(system, size)
+    for row in range(size):
+        store(out, (row, 0), entry(system, size, size, row))
 
 
 @step

@@ -1,53 +1,48 @@
-"""The coarse series at any day and position."""
+"""The coarse image C of any day, linear in time, and at any position, bilinear in space."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from seamcube.fusion.kernels.grids import Doubles, Floats, Indices, Mask
 from seamcube.numerics.jit import kernel, step
 
-BRIDGE_DAYS = 8
+_BEYOND = 1.5  # from the outermost centres: a crop may well end up to a cell short
 
 
 @kernel
-def bridged_image(values: Floats, valid: Mask, days: Indices, day: int) -> tuple[Floats, Mask]:
-    """A day of (time, band, y, x) values, and which of its cells are the day's own.
+def bridged_image(
+    values: Floats, valid: Mask, apart: Indices, offsets: NDArray[np.int16], reach: int
+) -> tuple[Floats, NDArray[np.int16]]:
+    """A day from (time, band, y, x) values, which lie `apart` plus (time, y, x) `offsets` from it.
 
-    Other cells are interpolated from, or held at, values up to `BRIDGE_DAYS` away; else NaN.
+    A cell is interpolated from, or held at, its nearest values within `reach` days; else NaN.
+    Also returns the (2, y, x) days since the one and until the other; `reach` + 1 for none.
     """
-    _, bands, height, width = values.shape
+    count, bands, height, width = values.shape
     out = np.full((bands, height, width), np.nan, np.float32)
-    fresh, start = np.zeros((height, width), np.bool_), 0
-    while start < days.size and days[start] < day:
-        start += 1
+    ends = np.empty((2, height, width), np.int16)
     for y in range(height):
         for x in range(width):
-            last = _nearest_valid(valid, days, day, (y, x), start, 1)
-            fresh[y, x] = last >= 0 and days[last] == day
-            first = last if fresh[y, x] else _nearest_valid(valid, days, day, (y, x), start - 1, -1)
+            first, last, since, until = -1, -1, reach + 1, reach + 1
+            for at in range(count):
+                day = apart[at] + offsets[at, y, x]
+                if valid[at, y, x] and 0 <= -day < since:
+                    first, since = at, -day
+                if valid[at, y, x] and 0 <= day < until:
+                    last, until = at, day
+            ends[0, y, x], ends[1, y, x] = since, until
             first, last = first if first >= 0 else last, last if last >= 0 else first
             for band in range(bands if first >= 0 else 0):
-                share = (day - days[first]) / max(days[last] - days[first], 1)
-                earlier = values[first, band, y, x]
+                earlier, share = values[first, band, y, x], since / max(since + until, 1)
                 out[band, y, x] = earlier + share * (values[last, band, y, x] - earlier)
-    return out, fresh
-
-
-@step
-def _nearest_valid(
-    valid: Mask, days: Indices, day: int, cell: tuple[int, int], at: int, direction: int
-) -> int:
-    while 0 <= at < days.size and abs(days[at] - day) <= BRIDGE_DAYS:
-        if valid[at, cell[0], cell[1]]:
-            return at
-        at += direction
-    return -1
+    return out, ends
 
 
 @kernel
 def bilinear(image: Floats, rows: Doubles, columns: Doubles) -> Floats:
     """A (band, y, x) image at fractional indices, from those cells around that are not NaN.
 
-    It is NaN beyond the image's outer edge. A cell is NaN in every band or in none.
+    It is NaN from a cell beyond the image's edge. A cell is NaN in every band or in none.
     """
     bands, height, width = image.shape
     out = np.full((bands, *rows.shape), np.nan, np.float32)
@@ -55,8 +50,9 @@ def bilinear(image: Floats, rows: Doubles, columns: Doubles) -> Floats:
     for y in range(rows.shape[0]):
         for x in range(rows.shape[1]):
             row, column = rows[y, x], columns[y, x]
-            if -0.5 <= row <= height - 0.5 and -0.5 <= column <= width - 0.5:
-                weight = _corner_sums(image, max(row, 0.0), max(column, 0.0), sums)
+            inside = min(max(row, 0.0), height - 1.0), min(max(column, 0.0), width - 1.0)
+            if abs(row - inside[0]) < _BEYOND and abs(column - inside[1]) < _BEYOND:
+                weight = _corner_sums(image, *inside, sums)
                 for band in range(bands if weight > 1e-6 else 0):
                     out[band, y, x] = sums[band] / weight
     return out

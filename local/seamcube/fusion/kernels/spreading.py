@@ -1,12 +1,26 @@
 """Carrying a day's errors at clear pixels to the gap pixels near them that look alike.
 
-See `patches` for the arguments.
+    s(x) = sum_j k_j e_j / (sum_j k_j + 0.02),    k_j = n(x - j) / (1 + |z(x) - z(j)|^2)^2
+
+for the errors e at clear pixels j, a nearness n, and what the pixels look like, z. A pixel draws on
+any other within reach, so this is no separable filter. See `regression` for the arguments.
 """
 
 import numpy as np
 
-from seamcube.fusion.kernels.grids import CELL, Floats, Indices, Mask, aligned_rows
-from seamcube.fusion.kernels.patches import AREA, ROW, SIDE, TENT, copy_patch, has_work
+from seamcube.fusion.kernels.grids import (
+    AREA,
+    CELL,
+    ROW,
+    SIDE,
+    TENT,
+    Floats,
+    Indices,
+    Mask,
+    aligned_rows,
+    copy_patch,
+    has_work,
+)
 from seamcube.numerics.jit import inline, kernel, step
 from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total
 
@@ -39,7 +53,7 @@ def spread_to_similar(
     telling: Indices,
     wanted: Mask,
 ) -> tuple[Floats, Floats]:
-    """At each gap pixel, the mean (band, y, x) error of similar clear pixels within `RADIUS`.
+    """The (band, y, x) s at each gap pixel, from the clear pixels within `RADIUS`.
 
     Also returns how fully such pixels support it, from 0 to 1. The mean fades with its support.
     """

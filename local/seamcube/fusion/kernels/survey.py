@@ -1,7 +1,12 @@
 """What the fine images say, around each node, of their own noise and of the coarse series.
 
-Differences are in percent of reflectance. Statistics are taken on points, over its patch, with
-weights that taper to the rim.
+    g   = sum(dF dC) / sum(dC^2), over consecutive images, drawn towards a usual value
+    r   = the geometric mean, over the nearest such pairs, of their squared difference a day
+    n_i = 3 + 60 (e_i / r)^1.5 / T_i^3
+
+e_i is the squared detour that a path through image i makes, and T_i its distance from its
+neighbours, in tens of days. Differences are in percent of reflectance. Statistics are taken
+on points, over a patch, with weights that taper to the rim.
 """
 
 import numpy as np
@@ -13,9 +18,10 @@ REACH = CELL_POINTS
 SIDE_IMAGES = 3  # on each side of a day
 OWN_BAND = 0.25  # a band's statistics are this much its own, and else those of all bands
 
-_LEAST_NOISE = 2.5  # days' worth of change
-_NOISE_FACTOR = 10.0
+_LEAST_NOISE = 3.0  # days' worth of change
+_NOISE_FACTOR = 60.0
 _NOISE_POWER = 1.5
+_SPAN_POWER = 3.0  # over weeks a detour is the season's, and no noise
 _END_NOISE = 0.3  # an end's difference from its neighbour may as well be real change
 _RATE_DAYS = 10.0
 _NOISE_DAYS = 5.0
@@ -113,8 +119,17 @@ def _noise_and_rate(
                 pairs += 1
             usual = np.exp(logs / pairs)
             excess = (_squared_detour(apart, at, size, band) / usual) ** _NOISE_POWER
+            excess /= ((_days_apart(images, days, at) + _NOISE_DAYS) / _RATE_DAYS) ** _SPAN_POWER
             rate[images[at], band] = usual
             noise[images[at], band] = _LEAST_NOISE + _NOISE_FACTOR * min(excess, 1e4)
+
+
+@inline
+def _days_apart(images: Indices, days: Indices, at: int) -> float:
+    """From its neighbours: the harmonic mean, or an end's one distance."""
+    early = days[images[at]] - days[images[max(at - 1, 0)]]
+    late = days[images[min(at + 1, images.size - 1)]] - days[images[at]]
+    return 2 * early * late / (early + late) if early and late else float(early + late)
 
 
 @inline

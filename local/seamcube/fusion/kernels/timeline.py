@@ -17,8 +17,6 @@ from seamcube.numerics.lanes import WIDTH, Lanes, load, splat, store, total, whe
 
 NEVER = 32767
 _FINE, _COARSE = 0, 1
-# Eq. 11 is 0/0 where three coarse values agree. Below this difference, time decides.
-_COARSE_TIE = 0.005
 
 
 @kernel
@@ -31,7 +29,7 @@ def join_in_time(
     out: Floats,
     corner: Corner,
 ) -> None:
-    """The `wanted` images with fine minus coarse interpolated linearly across their gaps.
+    """The `wanted` images, with C + (F - C interpolated linearly in time) in their gaps.
 
     Only clear values are used, so `out` may be `images`. A pixel that is never clear gets 0.
     """
@@ -62,12 +60,20 @@ def _join_row(series: tuple, image: int, y: int, ends: Floats, out: Floats) -> N
 
 @kernel
 def weighted_neighbours(
-    images: Floats, clear: Mask, days: Indices, coarse: Floats, day: int, today: Floats, out: Floats
+    images: Floats,
+    clear: Mask,
+    days: Indices,
+    coarse: Floats,
+    day: int,
+    today: Floats,
+    out: Floats,
+    tie: float,
 ) -> None:
     """F_interp: the clear pixels before and after `day`, weighted by their coarse likeness.
 
     Chen et al. (2024), doi:10.5194/essd-16-5449-2024, eq. 10 and 11. An image of `day` itself
     is left out. A pixel with one neighbour takes it, and one with none gets 0.
+    Eq. 11 is 0/0 where three coarse values agree: within about `tie`, time decides.
     """
     series, earlier, later = (
         (images, clear.view(np.uint8), days, coarse, (np.int64(0), np.int64(0))),
@@ -78,12 +84,19 @@ def weighted_neighbours(
         earlier, later = earlier + (each < day), later + (each <= day)
     ends = _ends_for(images)
     for y in range(out.shape[1]):
-        _weigh_row(series, day, (earlier, later), today, y, ends, out)
+        _weigh_row(series, day, (earlier, later), today, np.float32(tie**2), y, ends, out)
 
 
 @step
 def _weigh_row(
-    series: tuple, day: int, starts: tuple, today: Floats, y: int, ends: Floats, out: Floats
+    series: tuple,
+    day: int,
+    starts: tuple,
+    today: Floats,
+    tie: float,
+    y: int,
+    ends: Floats,
+    out: Floats,
 ) -> None:
     for x in range(0, out.shape[2], WIDTH):
         in_time, _ = _find_ends(series, day, starts, y, x, splat(True, WIDTH), ends)
@@ -91,8 +104,8 @@ def _weigh_row(
             now = upsampled(today[band], y, x)
             since = load(ends, (0, _COARSE, band, 0), WIDTH) - now
             until = load(ends, (1, _COARSE, band, 0), WIDTH) - now
-            share = since * since + _COARSE_TIE**2 * in_time
-            share /= since * since + until * until + _COARSE_TIE**2
+            share = since * since + tie * in_time
+            share /= since * since + until * until + tie
             store(out, (band, y, x), _between(ends, _FINE, band, share))
 
 
