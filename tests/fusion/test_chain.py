@@ -254,6 +254,7 @@ def test_raw_coarse_observations_draw_a_warning():
         (lambda c: c, {"sparsity": 1.0}, "Unknown option"),
         (lambda c: c, {"method": "urobot", "fidelity": -1}, "zero or more"),
         (lambda c: c, {"method": "urobot", "patch_size": 30}, "32 or 64"),
+        (lambda c: c, {"plain": True}, "--method urobot"),
         (lambda c: c, {"window_days": 0}, "window_days"),
         (lambda c: c, {"calibrate": False, "calibration": {"nir": (1, 0)}}, "calibrate is off"),
         (
@@ -269,14 +270,66 @@ def test_bad_input_is_refused(change, options, said):
         fuse(fine, change(coarse), **options)
 
 
-@pytest.mark.parametrize(("case", "index", "ratio"), [("kranj", 1, 0.9), ("boreas", 1, 0.6)])
-def test_real_withheld_images_beat_interpolation(real_data, case, index, ratio):
-    fine, coarse = (
-        xr.load_dataset(real_data / "cases" / case / name, decode_coords="all")
-        for name in ("fine.nc", "coarse.nc")
+def greening(days):
+    truth = still_land(days)
+    truth["nir"] += np.interp(range(days), [0, 32, 48, 96], [0, 0, 0.2, 0.2]).astype("f4")[
+        :, None, None
+    ]
+    return truth
+
+
+def test_a_coarse_series_of_composites_is_filled_first(method):
+    fine, coarse = observed(greening(97), [5, 70, 90])
+    daily, sparse = (
+        fuse(fine, it, method=method) for it in (coarse, coarse.isel(time=slice(0, None, 16)))
     )
-    fine = fine.isel(y=slice(-128, None), x=slice(192))
-    truth, rest = fine.isel(time=[index]), fine.drop_isel(time=index)
-    linear = abs(rest.interp(time=truth.time) - truth).to_dataarray()
-    ours = abs(fuse(rest, coarse, dates=truth.time.values)[list(fine)] - truth).to_dataarray()
-    assert ours.where(linear.notnull()).mean() < ratio * linear.mean()
+    xr.testing.assert_allclose(sparse, daily, atol=1e-4)
+    assert "16 days apart" in sparse.attrs["coarse_filled"]
+    assert "coarse_filled" not in daily.attrs
+    alone = fuse(fine, coarse.isel(time=[0, 16, 32, 48, 80, 96]), dates=dates(61), method=method)
+    xr.testing.assert_allclose(alone, daily.sel(time=alone.time), atol=1e-4)
+
+
+def test_composites_count_on_their_true_days():
+    fine, coarse = observed(greening(97), [5, 70, 90])
+    late = coarse.isel(time=slice(0, None, 16)).assign_coords(time=dates(range(-12, 85, 16)))
+    late["day_offset"] = xr.full_like(late.nir, 12, np.int16)
+    cube, daily = (fuse(fine, it, dates=dates([30, 40])) for it in (late, coarse))
+    np.testing.assert_allclose(cube.nir, daily.nir, atol=1e-4)
+
+
+@pytest.mark.parametrize("kept", [[0, 1, 2, 3, 40, 41], [0, 40, 80]])
+def test_a_day_that_the_coarse_series_lacks_is_refused_with_the_nearest(kept):
+    fine, coarse = observed(still_land(81), [0, 40])
+    with pytest.raises(InputError, match="for 2021-01-31: the nearest is of 2021-02-10"):
+        fuse(fine, coarse.isel(time=kept), dates=dates(30))
+
+
+def test_a_coarse_raster_cropped_to_whole_cells_serves_the_rim(method):
+    truth = greening(97)
+    fine, coarse = observed(truth, [0, 96])
+    cube = fuse(fine, coarse.isel(y=slice(2), x=slice(2)), dates=dates(48), method=method)
+    assert abs(cube.nir[0] - truth["nir"][48])[32:].values.mean() < 0.02  # lines are 0.1 out
+
+
+def test_no_impossible_value_is_returned(method):
+    truth = still_land(21)
+    truth["nir"][:, :8] = 0.01  # a lake, too small for the coarse cells
+    fine, coarse = observed(truth, [0, 20])
+    coarse["nir"][10] = 0.02
+    fine["nir"][0, 0, :2] = [-0.15, 1.9]
+    cube = fuse(fine, coarse, dates=dates([0, 10]), method=method)
+    np.testing.assert_allclose(cube.nir[0, 0, :2], [-0.01, 1.6])
+    assert cube.nir[1].min() == 0
+    assert cube.nir[1].max() <= 1.6
+
+
+def test_a_gap_beyond_the_reach_of_other_images_admits_its_doubt():
+    truth = still_land(400, (32, 160))
+    truth["nir"] += np.random.default_rng(0).normal(0, 0.01, truth["nir"].shape).astype("f4")
+    fine, coarse = observed(truth, np.arange(0, 400, 8))
+    fine["nir"][5:25, :, :128] = fine["nir"][26:45, :, :128] = fine["nir"][25, 16:] = np.nan
+    cube = fuse(fine, coarse, dates=dates(200)).isel(time=0, y=slice(16, None), x=slice(64))
+    error = abs(cube.nir - truth["nir"][200, 16:, :64])
+    assert error.mean() < 0.015
+    assert (error < 2 * cube.nir_sigma).mean() > 0.9

@@ -22,6 +22,7 @@ from seamcube.fusion import kernels, mgrs
 from seamcube.fusion.chain import fuse, fusion_job
 from seamcube.fusion.options import METHODS
 from seamcube.model.qa import Source
+from seamcube.model.stack import REFLECTANCE
 from seamcube.simulate import fusion_scene
 from tests.fusion.scenes import dates, observed, raster, sources, still_land
 
@@ -131,6 +132,29 @@ def test_tiles_with_a_margin_do_not_shrink_as_the_record_grows(method):
         return [np.prod(each.tile) for each in cuts.stages if each.stage.margin]
 
     np.testing.assert_allclose(tiles_for(40), tiles_for(10), rtol=0.1)
+
+
+@pytest.mark.parametrize("side", [1000, 3660])
+def test_filling_the_gaps_of_ten_years_is_not_mostly_margin(side):
+    def blank(days, side, pixel):
+        values = dask.array.full((len(days), side, side), np.float32(0.2))
+        return raster(dict.fromkeys(REFLECTANCE[:6], values), days, pixel)
+
+    job = fusion_job(blank(range(0, 3650, 8), side, 30.0), blank(range(3650), side // 16, 480.0))
+    cuts = cutting.choose_cuts(job, stages_of(job), {"time": 64, "y": 128, "x": 128}, 1e9, 1)
+    [cut] = [each for each in cuts.stages if each.stage.name == "fill_gaps"]
+    read = np.prod([side + (side - 1) // each * 2 * cut.stage.margin for each in cut.tile])
+    assert cut.bytes < 1e9
+    assert read < 1.6 * side**2
+
+
+def test_blocks_of_images_take_all_that_fills_their_gaps(small_cuts, tmp_path):
+    """The record is longer than gaps are filled from, and the coarse images are composites."""
+    scene = fusion_scene((32, 40), cloud_cover=0.6)
+    coarse = scene.coarse.isel(time=slice(0, None, 16))
+    job = fusion_job(scene.fine[["red", "nir", "flags"]], coarse, dates=slice(None, None, 12))
+    run_job(job, tmp_path / "cube.zarr", packed=False)
+    assert_equals_whole(tmp_path / "cube.zarr", job)
 
 
 def test_each_kernel_compiles_once_whatever_the_layout(strip, small_cuts, tmp_path):

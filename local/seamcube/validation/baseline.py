@@ -7,6 +7,7 @@ from seamcube.model.stack import band_names
 from seamcube.validation.withholding import clear, true_days
 
 BASELINE = "linear"
+CHANGE_BASELINE = "change"  # fusion's second one: see `fusing.change`
 
 
 def linear(stack: xr.Dataset) -> dict[str, np.ndarray]:

@@ -10,13 +10,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from seamcube.fusion.chain import fuse
+from seamcube.batch import tiles
+from seamcube.fusion.area import padded_shape
+from seamcube.fusion.chain import fuse, fusion_job
+from seamcube.fusion.coarse import CoarseSeries
+from seamcube.fusion.inputs import served_days
+from seamcube.fusion.kernels.grids import apply_points
 from seamcube.fusion.options import METHODS as FUSION_METHODS
+from seamcube.fusion.series import Cadence
 from seamcube.methods.reconstruction import reconstruct
 from seamcube.model import qa
 from seamcube.model.stack import band_names, day_dates, day_numbers
 from seamcube.validation import withholding
-from seamcube.validation.baseline import BASELINE, linear
+from seamcube.validation.baseline import BASELINE, CHANGE_BASELINE, linear
 from seamcube.validation.contenders import Contenders
 from seamcube.validation.filling import Result, compared, on_rows
 from seamcube.validation.measures import edge_score
@@ -38,11 +44,13 @@ def results(
     first = next((name for name in chosen if name in FUSION_METHODS), FUSION_METHODS[0])
     truth = _as_kept(fine, coarse, method=first, workers=workers, **chosen.get(first, {}))
     rows = np.searchsorted(day_numbers(truth.time), day_numbers(fine.time))
+    guide = on_fine_images(coarse, truth)
     for row, trial in _trials(truth, coarse, schemes, rng):
         raw = withholding.withhold(fine, trial.hidden[rows])
         kept = withholding.withhold(truth, trial.hidden)
         baseline, running = linear(kept), {"dates": truth.time.values[row], "workers": workers}
         yield from _with_edges(truth, row, trial, BASELINE, baseline, baseline)
+        yield from _with_edges(truth, row, trial, CHANGE_BASELINE, change(kept, guide), baseline)
         for name, options in chosen.items():
             if name in FUSION_METHODS:
                 cube = fuse(raw, coarse, method=name, **running, **options)
@@ -50,6 +58,25 @@ def results(
                 cube = reconstruct(kept, name, **running, **options)
             found = on_rows(cube.compute(), truth)
             yield from _with_edges(truth, row, trial, name, found, baseline)
+
+
+def on_fine_images(coarse: xr.Dataset, fine: xr.Dataset) -> dict[str, np.ndarray]:
+    """The coarse bands on the days and pixels of `fine`, as fusion samples them."""
+    job, bands = fusion_job(fine, coarse), band_names(fine)
+    near = tiles.tile_of(job, tiles.whole(job.shape)).inputs["coarse"].compute()
+    series = CoarseSeries(near, bands, Cadence.of(day_numbers(coarse.time)), fine)
+    images = np.zeros((fine.sizes["time"], len(bands), *padded_shape(fine)), np.float32)
+    for image, day in zip(images, day_numbers(fine.time).tolist(), strict=True):
+        apply_points(image, series.on(day)[0], False)
+    return dict(zip(bands, images[..., : job.shape[0], : job.shape[1]].swapaxes(0, 1), strict=True))
+
+
+def change(fine: xr.Dataset, guide: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The fair baseline: straight lines, plus the coarse series' own departure from them."""
+    joined = linear(fine)
+    details = linear(fine.assign({band: fine[band] - each for band, each in guide.items()}))
+    found = {band: details[band] + each for band, each in guide.items()}
+    return {band: np.where(np.isnan(each), joined[band], each) for band, each in found.items()}
 
 
 def _as_kept(fine: xr.Dataset, coarse: xr.Dataset, **options: Any) -> xr.Dataset:
@@ -75,7 +102,7 @@ def _targets(shares: np.ndarray, days: np.ndarray, coarse_days: np.ndarray) -> l
     """Mostly clear images that the coarse series covers, spread evenly over the record."""
     if np.count_nonzero(shares) < 2:
         return []
-    shares = shares * np.isin(days, coarse_days)
+    shares = shares * served_days(days, coarse_days)
     rows = np.flatnonzero((shares > 0) & (shares >= _MOSTLY * shares.max()))
     count = min(rows.size, _MOST_IMAGES)
     return [int(rows[(2 * rank + 1) * rows.size // (2 * count)]) for rank in range(count)]

@@ -52,7 +52,10 @@ def _solve(
         if not _minimum(gram, linear, active[: count + 1], system, trial):
             continue
         count += 1
-        while (kept := _advance(x, trial, active[:count], free)) < count:
+        while count:
+            kept = _advance(x, trial, active[:count], free)
+            if kept == count:
+                break
             count = kept
             _minimum(gram, linear, active[:count], system, trial)
 
