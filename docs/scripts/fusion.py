@@ -12,12 +12,16 @@ from seamcube import simulate
 from seamcube.model.stack import band_names
 from seamcube.plot.colours import picture
 from seamcube.validation.baseline import linear
+from seamcube.validation.fusing import change, on_fine_images
 
-CASES = {
-    "Missouri, HLS, simulated coarse": "missouri",
-    "Salton Sea, 70 m, NIR": "salton",
-    "Kranj, Landsat 8": "kranj",
-    "BOREAS, Landsat 7": "boreas",
+CASES = {  # the folder, and the images that are taken
+    "Salton Sea, 70 m, NIR": ("salton", np.arange(22)),
+    "the same without its anomalous image": ("salton", np.delete(np.arange(22), 12)),
+    "a third of those": ("salton", np.delete(np.arange(22), 12)[::3]),
+    "Kranj, Landsat 8": ("kranj", np.arange(4)),
+    "BOREAS, Landsat 7": ("boreas", np.arange(3)),
+    "Missouri, HLS, simulated coarse": ("missouri", np.arange(19)),
+    "a third of its images": ("missouri", np.arange(1, 19, 3)),
 }
 METHODS = ("urobot", "urobot_plus")
 SIDE = 160  # of the central crop
@@ -31,39 +35,44 @@ def discs(shape, rng):
 
 
 def trial(fine, coarse, index, hidden):
-    """The MAE of interpolation and of each method, and the shares within 1 and 2 sigma."""
+    """The MAE of each contender, and the share within 2 sigma."""
     bands, shown = band_names(fine), fine.copy(deep=True)
     for band in bands:
         shown[band].values[index, hidden] = np.nan
     truth = np.array([fine[band].values[index, hidden] for band in bands])
-    joined = linear(shown)
-    found = [[joined[band][index, hidden] for band in bands]]
-    for method in METHODS:
-        cube = seamcube.fuse(shown, coarse, dates=fine.time.values[index], method=method)
+    baselines = linear(shown), change(shown, on_fine_images(coarse, fine))
+    found = [[each[band][index, hidden] for band in bands] for each in baselines]
+    still = coarse.map(lambda band: band * 0 + band.mean("time"))
+    for method, series in ((METHODS[0], coarse), (METHODS[1], still), (METHODS[1], coarse)):
+        cube = seamcube.fuse(shown, series, dates=fine.time.values[index], method=method)
         found.append([cube[band].values[0, hidden] for band in bands])
     errors = abs(np.array(found) - truth)
     scored = np.isfinite(errors).all(0)
     scores = (errors[-1] / [cube[f"{band}_sigma"].values[0, hidden] for band in bands])[scored]
-    return [*errors[:, scored].mean(1), np.mean(scores < 1), np.mean(scores < 2)]
+    return [*errors[:, scored].mean(1), np.mean(scores < 2)]
 
 
 def print_table():
-    print("| case | withheld | linear MAE | `urobot` | `urobot_plus` | within 1, 2 sigma |")
-    print("|---|---|---|---|---|---|")
-    for name, folder in CASES.items():
+    names = "linear MAE | `change` | `urobot` | `urobot_plus` | alone | in 2 sigma"
+    print(f"| case | withheld | {names} |\n{'|---' * 8}|")
+    for name, (folder, taken) in CASES.items():
         path, rng = Path(os.environ["SEAMCUBE_DATA"], "cases", folder), np.random.default_rng(1)
         fine, coarse = (seamcube.open_stack(path / each) for each in ("fine.nc", "coarse.nc"))
+        schemes = ("images", "discs") if taken.size == fine.sizes["time"] else ("images",)
         starts = {axis: max((fine.sizes[axis] - SIDE) // 2, 0) for axis in "yx"}
-        fine = fine.isel({axis: slice(start, start + SIDE) for axis, start in starts.items()})
-        shape = fine.nir.shape[1:]
+        crop = {axis: slice(start, start + SIDE) for axis, start in starts.items()}
+        fine, coarse = fine.isel(crop).isel(time=taken).load(), coarse.load()
         suits = (fine.nir.notnull().mean(("y", "x")) > 0.8) & fine.time.isin(coarse.time)
         targets = np.flatnonzero(suits[1:-1]) + 1
-        for scheme in ("images", "discs"):
-            masks = (discs(shape, rng) | (scheme == "images") for _ in targets)
+        for scheme in schemes:
+            masks = (discs(fine.nir.shape[1:], rng) | (scheme == "images") for _ in targets)
             rows = [trial(fine, coarse, *each) for each in zip(targets, masks, strict=True)]
-            base, paper, ours, one, two = np.mean(rows, 0)
-            cells = f"{base:.4f} | {paper / base:.2f} | {ours / base:.2f} | {one:.0%}, {two:.0%}"
-            print(f"| {name} | {scheme} ({targets.size}) | {cells} |", flush=True)
+            base, changed, paper, alone, ours, covered = np.mean(rows, 0)
+            ratios = " | ".join(f"{each / base:.2f}" for each in (changed, paper, ours, alone))
+            label = name if scheme == "images" else ""
+            print(
+                f"| {label} | {scheme} ({targets.size}) | {base:.4f} | {ratios} | {covered:.0%} |"
+            )
 
 
 def draw(path):

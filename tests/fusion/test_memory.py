@@ -31,9 +31,6 @@ def test_memory_stays_within_what_is_allowed(peaks):
     assert max(peaks) < ALLOWED + 3e6  # the kernels' own tables
 
 
-def test_memory_does_not_grow_with_the_days(peaks, method, request):
-    if method == "urobot":
-        reason = "its peak goes from 11 MB for 92 days to 18 MB for 184, within what is allowed"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_memory_does_not_grow_with_the_days(peaks):
     few, many = peaks
     assert many < 1.1 * few

@@ -6,7 +6,8 @@ import pytest
 from seamcube import InputError, open_stack, simulate, validate
 from seamcube.methods import METHODS
 from seamcube.validation import filling, fusing
-from seamcube.validation.verdict import best_method
+from seamcube.validation.verdict import best_method, verdict
+from tests.fusion.scenes import observed, still_land
 from tests.methods.tsrm.scenes import dates, fields, raster
 
 
@@ -100,7 +101,18 @@ def test_fusion_leaves_one_image_out(monkeypatch):
     assert (nir["rmse"] > 0.002).all()  # the simulated noise, which only a leak would beat
     assert (nir["correlation"] > 0.8).all()
     assert (nir["edge"].abs() < 0.3).all()
-    assert list(nir["within_2_sigma"].notna()) == [False, False, True, False]
+    assert list(nir["within_2_sigma"].notna()) == [False, False, False, True, False]
+    assert "the fairer baseline change" in verdict(table)[1]
+
+
+def test_the_change_baseline_is_exact_where_the_coarse_series_shows_all_change():
+    truth = still_land(41)
+    truth["nir"] += np.random.default_rng(0).uniform(0, 0.1, (41, 1, 1)).astype("f4")
+    fine, coarse = observed(truth, [3, 11, 19, 37])
+    table = validate(fine[["nir"]], "change", coarse=coarse, schemes="images")
+    assert list(table["method"]) == ["linear", "change"]
+    assert table["mae"][0] > 0.01
+    assert table["mae"][1] < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,10 @@ def _cut(job: Job, stages: Sequence[Stage], stage: Stage, tile: Sequence[int], b
     aligned = not any(each % stage.alignment for each in (*tile, stage.margin, stage.halo))
     border, area = 2 * stage.margin + (0 if aligned else stage.alignment - 1), math.prod(job.shape)
     pairs = list(zip(tile, job.shape, strict=True))
-    pixels = math.prod(min(side + border, size) for side, size in pairs)
+    # Layers run on to whole cells. Too small a guess would have a worker's scratch made twice.
+    cell = max(each.whole_cells for each in (Layer(()), *layers_of(stages).values()))
+    padded = [(side, size + -size % cell) for side, size in pairs]
+    pixels = math.prod(min(side + border, size) for side, size in padded)
     margins = math.prod(1 + (size - 1) // side * 2 * stage.margin / size for side, size in pairs)
     block = min(block, stage.steps) if job.stages else block
     read = _bytes_read(job, stages, stage, block)
@@ -170,7 +173,9 @@ def _cut(job: Job, stages: Sequence[Stage], stage: Stage, tile: Sequence[int], b
     overhead = margins * (1 + (again - 1) / 10)
     held = pixels * (read + written)
     if stage.halo:
-        ring = math.prod(min(side + border + 2 * stage.halo, size) for side, size in pairs) - pixels
+        ring = (
+            math.prod(min(side + border + 2 * stage.halo, size) for side, size in padded) - pixels
+        )
         shrunk = [name for name in stage.reads if layers_of(stages)[name].shrink > 1]
         held += ring * _bytes_read(job, stages, replace(stage, reads=shrunk, inputs={}), block)
     return Cut(stage, tuple(tile), block, held, pixels * extra, overhead)

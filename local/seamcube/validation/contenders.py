@@ -11,7 +11,7 @@ from seamcube.fusion.options import METHODS as FUSION_METHODS
 from seamcube.fusion.options import Options, UrobotOptions
 from seamcube.methods import METHODS, find_method
 from seamcube.methods.reconstruction import reconstruction_job
-from seamcube.validation.baseline import BASELINE
+from seamcube.validation.baseline import BASELINE, CHANGE_BASELINE
 from seamcube.validation.smoothing import FAIR_BASELINE
 
 Contenders = dict[str, dict[str, Any]]  # keyword arguments by method
@@ -36,6 +36,7 @@ def _names(methods: str | Sequence[str] | None, fusing: bool) -> list[str]:
     if methods is None:
         return list(FUSION_METHODS if fusing else (FAIR_BASELINE, *METHODS))
     names = [methods] if isinstance(methods, str) else list(methods)
+    names = [name for name in names if not (fusing and name == CHANGE_BASELINE)]
     for name in names:
         require_choice("method", name, [*METHODS, *FUSION_METHODS, BASELINE, FAIR_BASELINE])
         if name == FAIR_BASELINE and fusing:

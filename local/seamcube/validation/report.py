@@ -15,7 +15,7 @@ from seamcube._version import __version__
 from seamcube.errors import InputError
 from seamcube.storage.site_table import as_text
 from seamcube.storage.staging import check_destination, staged
-from seamcube.validation.baseline import BASELINE
+from seamcube.validation.baseline import BASELINE, CHANGE_BASELINE
 from seamcube.validation.smoothing import FAIR_BASELINE
 from seamcube.validation.verdict import best_method, over_bands, ranking, verdict
 from seamcube.validation.withholding import SCHEMES
@@ -85,7 +85,7 @@ def _page(table: pd.DataFrame, sources: Sequence[str]) -> str:
         sources=[Path(each).name or each for each in sources],  # no folders: pages are shared
         verdict=verdict(table),
         best=best_method(table),
-        baselines=(BASELINE, FAIR_BASELINE),
+        baselines=(BASELINE, FAIR_BASELINE, CHANGE_BASELINE),
         ranking=list(ranked.itertuples()),
         scale=min(max([1.0, *ranked["ratio_to_linear"]]), 2.0),
         headings=[_COLUMNS[name][0] for name in columns],

@@ -15,7 +15,7 @@ from seamcube.model.cube import day_text
 from seamcube.model.stack import band_names, day_numbers, has_angles, is_raster
 from seamcube.progress import progress
 from seamcube.validation import filling, fusing, sampling
-from seamcube.validation.baseline import BASELINE
+from seamcube.validation.baseline import BASELINE, CHANGE_BASELINE
 from seamcube.validation.contenders import contenders
 from seamcube.validation.filling import Result
 from seamcube.validation.measures import MEASURES, Sample, measure
@@ -47,7 +47,8 @@ def validate(
         A stack, or anything that `open_stack` opens with no option. With `coarse`, the fine one.
     methods
         By default all that suit the stack and "whittaker", the baseline that allows for angles
-        and noise; or with `coarse` both fusion methods. Linear interpolation always runs.
+        and noise; or with `coarse` both fusion methods. Linear interpolation always runs, and
+        with `coarse` also "change": the same plus the coarse series' departure from it.
     coarse
         The coarse series, to validate fusion by leaving out one image at a time.
     schemes
@@ -96,7 +97,8 @@ def validate(
     run = {"pixels_scored": sampled, "seed": int(seed), "inputs": list(inputs), "skipped": skipped}
     run["angles"] = coarse is None and has_angles(stack) and stack.attrs.get("geometry") != "nadir"
     table.attrs = _description(stack) | run | {"options": {k: repr(v) for k, v in options.items()}}
-    return _ordered(table, [list(SCHEMES), [BASELINE, *chosen], list(band_names(stack))])
+    names = [BASELINE, CHANGE_BASELINE, *chosen]
+    return _ordered(table, [list(SCHEMES), names, list(band_names(stack))])
 
 
 def _schemes(stack: xr.Dataset, given: str | Sequence[str] | None, fused: bool) -> list[str]:

@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from seamcube.validation.baseline import BASELINE
+from seamcube.validation.baseline import BASELINE, CHANGE_BASELINE
 from seamcube.validation.measures import MEASURES
 from seamcube.validation.smoothing import FAIR_BASELINE
 
+_FAIR_BASELINES = {
+    FAIR_BASELINE: "a smoother that allows for any angles",
+    CHANGE_BASELINE: "straight lines plus the coarse change",
+}
 _TIE = 0.02  # in the ratio to linear
 _FILLING_SLACK = 0.05  # below the fullest method, for one that is recommended
 _FEW_VALUES = 200
@@ -46,7 +50,7 @@ def ranking(table: pd.DataFrame) -> pd.DataFrame:
 
 def best_method(table: pd.DataFrame) -> str | None:
     """The most accurate of those that fill nearly as much as any; None if nothing tells."""
-    ranked = ranking(table).dropna().drop(FAIR_BASELINE, errors="ignore")
+    ranked = ranking(table).dropna().drop(list(_FAIR_BASELINES), errors="ignore")
     full = ranked[ranked["filled"] >= ranked["filled"].max() - _FILLING_SLACK]
     return str(full.index[0]) if len(full) and len(ranked) > 1 else None
 
@@ -63,13 +67,14 @@ def verdict(table: pd.DataFrame) -> list[str]:
     )
     if ratio >= 1:
         advice = "No method that fills these data beats linear interpolation on them."
-    rivals = _rivals(ranked.drop([BASELINE, FAIR_BASELINE], errors="ignore"), best, ratio)
+    rivals = _rivals(ranked.drop([BASELINE, *_FAIR_BASELINES], errors="ignore"), best, ratio)
     return [advice, *_beside_fair_baseline(table, ratio), *rivals, *_caveats(table)]
 
 
 def _beside_fair_baseline(table: pd.DataFrame, ratio: float) -> list[str]:
-    fair = ranking(table)["ratio_to_linear"].get(FAIR_BASELINE, np.nan)
-    what = f"the fairer baseline {FAIR_BASELINE}, a smoother that allows for any angles"
+    ratios = ranking(table)["ratio_to_linear"]
+    name = CHANGE_BASELINE if CHANGE_BASELINE in ratios else FAIR_BASELINE
+    fair, what = ratios.get(name, np.nan), f"the fairer baseline {name}, {_FAIR_BASELINES[name]}"
     if ratio < fair and ratio < 1:
         return [f"Its error is {1 - ratio / fair:.0%} below that of {what}."]
     if fair <= ratio:

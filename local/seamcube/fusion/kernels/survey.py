@@ -2,7 +2,7 @@
 
     g   = sum(dF dC) / sum(dC^2), over consecutive images, drawn towards a usual value
     r   = the geometric mean, over the nearest such pairs, of their squared difference a day
-    n_i = 3 + 60 (e_i / r)^1.5 / T_i^3
+    n_i = 4 + 60 (e_i / r)^1.5 / T_i^3
 
 e_i is the squared detour that a path through image i makes, and T_i its distance from its
 neighbours, in tens of days. Differences are in percent of reflectance. Statistics are taken
@@ -18,7 +18,7 @@ REACH = CELL_POINTS
 SIDE_IMAGES = 3  # on each side of a day
 OWN_BAND = 0.25  # a band's statistics are this much its own, and else those of all bands
 
-_LEAST_NOISE = 3.0  # days' worth of change
+_LEAST_NOISE = 4.0  # days' worth of change
 _NOISE_FACTOR = 60.0
 _NOISE_POWER = 1.5
 _SPAN_POWER = 3.0  # over weeks a detour is the season's, and no noise

@@ -93,7 +93,7 @@ def _weigh_row(
     day: int,
     starts: tuple,
     today: Floats,
-    tie: float,
+    tie: np.float32,
     y: int,
     ends: Floats,
     out: Floats,
