@@ -209,7 +209,7 @@ def test_either_input_of_a_fusion_counts_and_its_model_has_a_version(output, nam
             fusion_job(*(each.chunk() for each in inputs.values()), calibrate=False), output
         )
     assert "already complete" in str(summary)
-    assert seamcube.open_cube(output).attrs["method_version"] == 1
+    assert seamcube.open_cube(output).attrs["method_version"] == 2
     inputs[name] = inputs[name].assign(red=inputs[name].red * 1.01)
     with pytest.raises(InputError, match=f"differ: {name}"):
         run_job(fusion_job(*(each.chunk() for each in inputs.values()), calibrate=False), output)

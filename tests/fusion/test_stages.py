@@ -114,7 +114,7 @@ def test_the_tiles_of_a_lazy_cube_equal_the_whole(strip, method):
     job = strip_job(strip, method)
     whole, compute = evaluate(job), pickle.loads(pickle.dumps(job.compute))
     for window in tiles.windows(tiles.whole(job.shape), (41, 100)):
-        [arrays] = compute(tiles.tile_of(job, window))
+        arrays = compute(tiles.tile_of(job, window))
         for name, values in tiles.trimmed(arrays, job, window).items():
             np.testing.assert_allclose(values, whole[name].values[(..., *window)], atol=1e-3)
 
