@@ -70,6 +70,11 @@ def test_values_outside_the_valid_range_have_no_effect():
     assert_allclose(run(series(DAYS, values), **options).ndvi, sine(DAYS), atol=1e-3)
 
 
+def test_a_doubtful_observation_weighs_a_tenth():
+    stack = series(DAYS[:6], [0.2, 0.31] * 3, flags=np.uint8([0, Flag.DOUBTFUL] * 3))
+    assert_allclose(run(stack, damping=1e6, suppress="none").ndvi, 0.231 / 1.1, atol=1e-5)
+
+
 def test_true_values_are_kept_on_request():
     values = np.where(DAYS % 2, np.nan, sine(DAYS) + 0.02 * np.sin(DAYS))
     cube = run(series(DAYS, values), keep_observed=True)

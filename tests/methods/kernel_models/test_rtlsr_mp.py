@@ -244,11 +244,31 @@ def test_composites_meet_their_drivers_on_each_pixels_true_day():
     ],
 )
 def test_the_index_comes_from_what_the_stack_has(keep, index, said):
-    scene = seamcube.simulate.scene((12, 12), lat=30)
-    stack = scene.stack.assign(lai=scene.drivers.lai)[[*keep, "sza", "vza", "raa", "flags"]]
-    cube = seamcube.reconstruct(stack, "rtlsr_mp", index=index)
-    assert cube.attrs["index"] == said
-    assert float(abs(cube.nir - scene.truth.nir).mean()) < 0.015
+    def error(seed, **options):
+        scene = seamcube.simulate.scene((12, 12), lat=30, seed=seed)
+        stack = scene.stack.assign(lai=scene.drivers.lai)[[*keep, "sza", "vza", "raa", "flags"]]
+        cube = seamcube.reconstruct(stack, "rtlsr_mp", index=index, **options)
+        assert options or cube.attrs["index"] == said
+        return float(abs(cube.nir - scene.truth.nir).mean())
+
+    assert error(0) < 0.015
+    assert error(1) < 0.8 * error(1, model="rtlsr")  # this scene has crops, and so a season
+
+
+def test_the_stacks_own_index_is_hants_of_its_normalised_bands():
+    stack = sites("bf", noise=0.005)[0]
+    k_vol, k_geo = plain_kernels(stack.sza, stack.vza, stack.raa)
+    red = stack.red / (1 + (0.0574 * k_vol + 0.0227 * k_geo) / 0.1690)
+    nir = stack.nir / (1 + (0.1535 * k_vol + 0.0330 * k_geo) / 0.3093)
+    index = stack[["flags"]].assign(ndvi=(nir - red) / (nir + red))
+    drivers = seamcube.reconstruct(index, "hants", tolerance=0.1)
+    assert_allclose(run(stack, index="ndvi").nir, run(stack, drivers, index="ndvi").nir, atol=1e-4)
+
+
+def test_a_sun_beyond_85_degrees_is_not_used():
+    stack, drivers, truth = sites(cloud=0)
+    stack["sza"][3::50], stack["nir"][3::50] = 86, 0.5
+    assert_allclose(run(stack, drivers).nir[4::50], truth.nir[4::50], atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -203,6 +203,17 @@ def test_leap_days_have_a_background():
     assert (sources(cube)[leap] == Source.BACKGROUND).all()
 
 
+@pytest.mark.parametrize(("plain", "weight"), [(False, 0.1), (True, 1)])
+def test_the_background_weighs_a_tenth_or_as_published_one(plain, weight):
+    times = np.array(
+        ["2021-01-01", "2021-07-02", "2022-07-02", "2022-07-04", "2022-12-31"], "datetime64[D]"
+    )
+    values = np.array([np.nan, 0.4, np.nan, 0.2, np.nan])[:, None, None]
+    options = {"damping": 1e6, "min_observations": 1, "steps": 2, "plain": plain}
+    found = tsrm(raster(times, nir=values), dates="2022-07-03", **options)["nir"]
+    np.testing.assert_allclose(found, (0.2 + weight * 0.4) / (1 + weight), atol=1e-4)
+
+
 def test_other_years_shape_a_season_that_was_wholly_missed():
     times = dates(1095, 1, "2021-01-01")
     peak = 0.2 + 0.2 * np.exp(-(((np.arange(1095) % 365 - 180) / 25) ** 2))
