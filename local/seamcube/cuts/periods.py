@@ -42,7 +42,7 @@ def edges_of(times: Any, step: int | str) -> NDArray[np.int64]:
         raise InputError("A period's mean needs all its days. With every=, give dates= as a range.")
     firsts: Any = days.astype("datetime64[M]")
     if isinstance(step, int):
-        firsts = days - (days - days.astype("datetime64[Y]")).astype(int) % step
+        firsts = days - (days - days.astype("datetime64[Y]")) % np.timedelta64(step, "D")
     return np.append(np.unique(firsts, return_index=True)[1], days.size)
 
 

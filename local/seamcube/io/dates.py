@@ -63,7 +63,8 @@ def parse_day(value: Any, what: str) -> np.datetime64 | None:
     try:
         if re.fullmatch(r"\d{4}(-\d\d)?", text := str(value).strip()):
             period = np.datetime64(text)
-            last = (period + 1).astype("datetime64[D]") - 1
+            following = period + np.timedelta64(1, "Y" if len(text) == 4 else "M")
+            last = following - np.timedelta64(1, "D")
             return last if what == "end" else period.astype("datetime64[D]")
         return parse_dates([text])[0].astype("datetime64[D]")
     except ValueError:

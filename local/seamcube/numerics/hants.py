@@ -86,7 +86,9 @@ def whole_periods(first: int, last: int, days: NDArray, period_days: float) -> N
     if last - first < (366 if yearly else period_days):
         return np.repeat([[first], [last]], days.size, axis=1).astype(np.int64)
     if yearly:
-        starts = days.astype("datetime64[D]").astype("datetime64[Y]") + np.array([[0], [1]])
+        starts = days.astype("datetime64[D]").astype("datetime64[Y]") + np.array(
+            [[0], [1]], "m8[Y]"
+        )
         return starts.astype("datetime64[D]").astype(np.int64) - [[0], [1]]
     return np.ceil((days // period_days + [[0], [1]]) * period_days).astype(np.int64) - [[0], [1]]
 

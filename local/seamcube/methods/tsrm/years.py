@@ -47,7 +47,7 @@ def other_years(stack: xr.Dataset, years: int) -> Years | None:
     year = dates.astype("datetime64[Y]")
     most = min(years, int((year[-1] - year[0]).astype(int)))
     shifts = (0, *range(-most, 0), *range(1, most + 1))
-    others = np.stack([day_numbers(year + shift + (dates - year)) for shift in shifts], axis=1)
+    others = day_numbers(year[:, None] + np.array(shifts, "m8[Y]") + (dates - year)[:, None])
     order = np.argsort((dates - year)[present - present[0]], kind="stable")
     places = np.argsort(order).take(np.searchsorted(present, others), mode="clip")
     images = np.where(np.isin(others, present), places, -1)
