@@ -211,7 +211,7 @@ def sensors():
         for name, stack in zip(errors, (shown.isel(time=terra), shown), strict=True):
             cube = seamcube.reconstruct(stack, geometry="observed", dates=both.time.values[hidden])
             errors[name].append(
-                cube[BANDS].to_array().values - both[BANDS].to_array().values[:, hidden]
+                cube[BANDS].to_dataarray().values - both[BANDS].to_dataarray().values[:, hidden]
             )
     for name, each in errors.items():
         row(name, f"{np.sqrt(np.nanmean(np.concatenate(each, 1) ** 2, axis=1)).mean():.4f}")
@@ -225,7 +225,10 @@ def handover():
     stack = stack.assign({band: stack[band] * (1 + np.float32(0.05) * viirs) for band in BANDS})
     stack = stack.isel(time=((viirs & (year >= 2022)) | (~viirs & (year <= 2022))).values)
     for name, given in {"as one sensor": stack.drop_vars("sensor"), "as two": stack}.items():
-        ratio = seamcube.reconstruct(given)[BANDS].to_array() / simulated.truth[BANDS].to_array()
+        ratio = (
+            seamcube.reconstruct(given)[BANDS].to_dataarray()
+            / simulated.truth[BANDS].to_dataarray()
+        )
         step = ratio.sel(time="2024").median(["time", "y", "x"]) / ratio.sel(time="2021").median(
             ["time", "y", "x"]
         )

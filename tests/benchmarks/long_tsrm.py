@@ -26,7 +26,7 @@ def compare(shape, years):
         seamcube.save(grid_stack(shape, years), path)
         tiled, whole = (_in_new_process(task, path) for task in ("tiled", "whole"))
         cubes = [seamcube.open_cube(path.with_name(f"{task}.zarr")) for task in ("tiled", "whole")]
-        largest = float(abs(cubes[0] - cubes[1]).drop_vars("qa").max().to_array().max())
+        largest = float(abs(cubes[0] - cubes[1]).drop_vars("qa").max().to_dataarray().max())
     note = (
         f"peak memory {tiled['peak'] / 1e9:.2f} GB, against {whole['peak'] / 1e9:.1f}; "
         f"values differ by {largest:.4f} at most"

@@ -76,7 +76,7 @@ def write_geotiffs(raw, folder):
     folder.mkdir()
     profile = {"crs": SINUSOIDAL, "transform": transform_of(raw), "compress": "deflate"}
     for first in range(0, raw.sizes["time"], 64):
-        block = raw.isel(time=slice(first, first + 64)).to_array().astype("int32").load()
+        block = raw.isel(time=slice(first, first + 64)).to_dataarray().astype("int32").load()
         for image in block.transpose("time", ...):
             path = folder / f"MOD09GA_{image.time.dt.strftime('%Y-%m-%d').item()}.tif"
             count, height, width = image.shape

@@ -77,7 +77,9 @@ def test_every_kind_of_export_opens_as_its_pull(standin, tmp_path, product, sour
     export(product, region, *DATES, tmp_path / "out").wait()
     found, expected = downloaded(standin, tmp_path / "out"), pull(product, region, *DATES).compute()
     if step:
-        np.testing.assert_allclose(found.to_array(), expected.to_array(), rtol=0, atol=0.51 * step)
+        np.testing.assert_allclose(
+            found.to_dataarray(), expected.to_dataarray(), rtol=0, atol=0.51 * step
+        )
     else:
         world.assert_same_stack(found, expected)
     assets = export(product, region, *DATES, tmp_path / "assets", to="projects/my-project/assets")

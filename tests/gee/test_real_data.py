@@ -59,7 +59,9 @@ def test_the_default_method_gives_one_cube_from_files_pulls_and_exports(
     made = make_cube(*winter, tmp_path / "cube.zarr", product="MOD09GA", **options)
     assert made.attrs["driver_variables"] == "air_temperature, precipitation"
     for found in (made, cube(tmp_path / "MOD09GA", tmp_path / "weather")):
-        np.testing.assert_allclose(found[list(expected)].to_array(), expected.to_array(), 0, 1.1e-4)
+        np.testing.assert_allclose(
+            found[list(expected)].to_dataarray(), expected.to_dataarray(), 0, 1.1e-4
+        )
     stack = seamcube.open_stack(tmp_path / "cube-inputs/stack.zarr")
     assert stack["red"].where(stack["flags"] & 1 == 1).isnull().all()
     blind = cube(stack.drop_vars(VEILED_BANDS.values()), weather)
@@ -73,7 +75,7 @@ def test_flux_sites_on_a_grid_give_the_same_stack_and_cube(winter, tmp_path):
     assert len(np.unique(pulled["flags"])) > 10
     ours, theirs = (seamcube.reconstruct(each, "sdc500").compute() for each in (pulled, local))
     assert ours["nir"].notnull().mean() > 0.9
-    np.testing.assert_allclose(ours.to_array(), theirs.to_array(), rtol=0, atol=1e-5)
+    np.testing.assert_allclose(ours.to_dataarray(), theirs.to_dataarray(), rtol=0, atol=1e-5)
 
 
 def test_one_pixel_of_terra_and_aqua(standin, real_data):

@@ -48,7 +48,7 @@ def assert_same_cube(found, scene, method):
     expected = grid.align(expected, found, "The local cube")
     assert found["nir"].notnull().all()
     np.testing.assert_allclose(
-        found.to_array(), expected[list(found)].to_array(), rtol=0, atol=2e-4
+        found.to_dataarray(), expected[list(found)].to_dataarray(), rtol=0, atol=2e-4
     )
 
 

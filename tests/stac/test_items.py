@@ -118,7 +118,9 @@ def constant(cell, **values):
 def test_landsat(store, real_data, name):
     layers = constant(30, red=(10000, "u2"), nir08=(20000, "u2"), qa_pixel=(21824, "u2"))
     stack = open_stack(pointed(store, real_item(real_data, name), layers, UTM, CORNER))
-    assert_allclose(stack[["red", "nir", "flags"]].to_array()[:, 0, 0, 0], [0.075, 0.35, 0], 1e-6)
+    assert_allclose(
+        stack[["red", "nir", "flags"]].to_dataarray()[:, 0, 0, 0], [0.075, 0.35, 0], 1e-6
+    )
 
 
 def test_hls(store, real_data):

@@ -178,8 +178,8 @@ def _product(name: str, ids: Ids) -> Finding:
     assert isinstance(series, Observed)
     step = int(stack[band_names(stack)[0]].count(["y", "x"]).argmax("time"))
     stack = stack.drop_vars(VEILED_BANDS.values(), errors="ignore")
-    server = stack.isel(time=step).to_array()
-    local = _decoded_locally(order, series, int(series.times[step]))[list(stack)].to_array()
+    server = stack.isel(time=step).to_dataarray()
+    local = _decoded_locally(order, series, int(series.times[step]))[list(stack)].to_dataarray()
     if not series.archive.has_scenes:
         return _compared(server, local.mean("time"))
     nearest = _gap(server.values[:, None], local.values).max(0).argmin(0)  # each pixel's scene
@@ -258,7 +258,9 @@ def _sites(ids: Ids) -> Finding:
     raster = _pulled("modis", REGION, JUNE, None, ids)
     lat, lon = (each.diagonal() for each in positions(raster))
     sites = _pulled("modis", pd.DataFrame({"lat": lat, "lon": lon}), JUNE, None, ids)
-    return _compared(sites.to_array(), align(raster, sites, "The pixels")[list(sites)].to_array())
+    return _compared(
+        sites.to_dataarray(), align(raster, sites, "The pixels")[list(sites)].to_dataarray()
+    )
 
 
 def _full_prior_step(ids: Ids) -> Finding:
@@ -293,7 +295,7 @@ def _prior(ids: Ids) -> Finding:
     tabled = plan.arrays(json.loads(fetch(row, "compute a task's table")))
     if not (np.array_equal(tabled[1], counts) and _gap(tabled[0], values).max() <= _TOLERANCE):
         return "FAILED", "a task's table differs from a request's reply"
-    return _compared(values[:, :1], measured.to_array().transpose(..., "variable"))
+    return _compared(values[:, :1], measured.to_dataarray().transpose(..., "variable"))
 
 
 def _local_prior(cell: Cell, days: np.ndarray, ids: Ids) -> xr.Dataset:

@@ -160,11 +160,11 @@ def test_stackstac_arrays_go_by_each_items_properties(rescale):
         "view:incidence_angle": [3.0, 8.0, 3.0],
     }
     fixed = {"view:azimuth": 100.0, "view:sun_azimuth": 160.0, "view:sun_elevation": 35.0}
-    given = stored[["B04", "SCL"]].rename(B04="red", SCL="scl").to_array("band")
+    given = stored[["B04", "SCL"]].rename(B04="red", SCL="scl").to_dataarray("band")
     given = given.assign_coords({name: ("time", it) for name, it in properties.items()} | fixed)
     stack = open_stack(given.chunk())
     assert_allclose(stack.red, 0.04, atol=1e-6)
-    assert_allclose(stack[["sza", "vza", "raa"]].to_array()[:, 1, 0, 0], [55, 8, 60])
+    assert_allclose(stack[["sza", "vza", "raa"]].to_dataarray()[:, 1, 0, 0], [55, 8, 60])
 
 
 def test_clouds_have_a_doubtful_rim_across_chunks():
@@ -182,7 +182,7 @@ def test_earth_engines_bands_of_many_dates(tmp_path):
     layers = {"B4": 1400, "B8A": 4000, "SCL": 4}
     bands = {f"{scene}_{name}": [[value]] for scene in ids for name, value in layers.items()}
     stack = open_stack(write_tiff(tmp_path / "S2_SR_HARMONIZED.tif", bands))
-    assert_allclose(stack[["red", "nir8a"]].to_array().squeeze(), [[0.14] * 2, [0.4] * 2])
+    assert_allclose(stack[["red", "nir8a"]].to_dataarray().squeeze(), [[0.14] * 2, [0.4] * 2])
 
 
 @pytest.mark.parametrize(("metres", "band"), [(10, "nir"), (20, "nir8a")])
@@ -191,7 +191,7 @@ def test_the_eighth_band_of_sen2r(tmp_path, metres, band):
     write_tiff(tmp_path / "BOA" / name.format("BOA"), [[[100 * n]] for n in range(1, 12)])
     write_tiff(tmp_path / "SCL" / name.format("SCL"), [[4]], dtype="uint8")
     stack = open_stack(tmp_path)
-    assert_allclose(stack[["red", band, "swir22"]].to_array().squeeze(), [0.04, 0.08, 0.11])
+    assert_allclose(stack[["red", band, "swir22"]].to_dataarray().squeeze(), [0.04, 0.08, 0.11])
 
 
 @pytest.mark.parametrize("lazy", [False, True])

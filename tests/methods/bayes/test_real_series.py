@@ -39,11 +39,13 @@ def test_aqua_helps_to_predict_terra(real_data):
     stack = seamcube.open_stack(files, lat=51.081, lon=10.45, start="2003-01-01").isel(site=[0])
     terra, summer = stack["sensor"] == "terra", stack.time.dt.month.isin(range(4, 11))
     hidden = terra & summer & (stack["flags"] == 0) & (stack.time.dt.day % 4 == 0)
-    wanted = stack[list(REFLECTANCE)].isel(time=hidden.values[:, 0]).to_array()
+    wanted = stack[list(REFLECTANCE)].isel(time=hidden.values[:, 0]).to_dataarray()
     errors = []
     for shown in (withheld(stack, hidden).isel(time=terra.values), withheld(stack, hidden)):
         cube = seamcube.reconstruct(shown, geometry="observed", dates=wanted.time.values)
-        errors.append(np.nanmean((cube[list(REFLECTANCE)].to_array().values - wanted.values) ** 2))
+        errors.append(
+            np.nanmean((cube[list(REFLECTANCE)].to_dataarray().values - wanted.values) ** 2)
+        )
         assert not has(
             seamcube.reconstruct(shown, dates=slice("2013-05-01", "2013-09-30")), qa.SNOW
         ).any()
