@@ -16,7 +16,6 @@ import seamcube
 from seamcube import qa, simulate
 from seamcube.methods import bayes
 from seamcube.model.stack import REFLECTANCE, Flag
-from seamcube.prior.build import build_prior
 from seamcube.validation.verdict import over_bands
 
 DATA = Path(os.environ["SEAMCUBE_DATA"], "modis")
@@ -114,17 +113,6 @@ def ancillary():
     stack["flags"] = stack["flags"].where(soil["soil_moisture"].notnull(), np.uint8(Flag.UNUSABLE))
     for name, drivers in {"alone": None, "with soil moisture": soil}.items():
         score_row(name, scores(stack, drivers=drivers, schemes=["days", "gaps"]))
-    weights = seamcube.open_stack(DATA / "mcd43a1_2017.csv.gz").load()
-    stack = seamcube.open_stack(SITES, start="2012-01-01", end="2012-12-31").load()
-    stack, weights = xr.align(
-        stack, weights.drop_vars(["lat", "lon"], errors="ignore"), exclude="time"
-    )
-    prior = build_prior(weights.assign_coords(lat=stack.lat, lon=stack.lon), SITES)
-    for name, given in {"one year alone": None, "with a prior": prior}.items():
-        score_row(
-            f"{name}, {stack.sizes['site']} sites",
-            scores(stack, prior=given, schemes=["days", "gaps"]),
-        )
 
 
 def flagged(stack):
