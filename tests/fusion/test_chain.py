@@ -333,3 +333,29 @@ def test_a_gap_beyond_the_reach_of_other_images_admits_its_doubt():
     error = abs(cube.nir - truth["nir"][200, 16:, :64])
     assert error.mean() < 0.015
     assert (error < 2 * cube.nir_sigma).mean() > 0.9
+
+
+def test_a_field_that_alone_has_changed_is_continued_under_a_cloud():
+    """Other fields look the same, so only its own clear pixels can tell."""
+    truth = still_land(21, (64, 64))
+    truth["nir"][10, 20:36, 20:36] += 0.06
+    fine, coarse = observed(truth, [0, 10, 20])
+    fine["nir"][1, 26:30, 26:30] = np.nan
+    cube = fuse(fine, coarse, dates=dates(10), hampel=False).isel(time=0)
+    assert abs(cube.nir - truth["nir"][10])[26:30, 26:30].mean() < 0.01
+    np.testing.assert_array_equal(cube.qa & qa.NEIGHBOURS != 0, fine.nir[1].isnull())
+
+
+def test_brighter_pixels_take_more_of_a_change():
+    truth = still_land(21)
+    truth["nir"][10] *= 1.3
+    cube = fuse(*observed(truth, [0, 20]), dates=dates(10))
+    assert 1.1 < np.polyfit(truth["nir"][0].ravel(), cube.nir.values.ravel(), 1)[0] < 1.3
+
+
+def test_a_hole_in_a_coarse_image_is_bridged_only_near_its_rim():
+    fine, coarse = observed(still_land(3, (16, 160)), [0, 2])
+    coarse["nir"][1, :, 2:] = np.nan
+    found = sources(fuse(fine, coarse, dates=dates(1)))[0]
+    assert (found[:, :80] == Source.UROBOT_PLUS).all()
+    assert (found[:, 96:] == Source.NO_INPUT).all()

@@ -114,3 +114,10 @@ def test_the_attributes_say_which_screens_ran():
     attrs = middle_day(with_flags(fine), coarse, hampel=False).attrs
     assert attrs["step_hampel"] == "skipped: switched off"
     assert attrs["step_brightness"] == attrs["step_dilate"] == "applied"
+
+
+def test_a_shore_in_a_coarse_cell_of_water_is_not_cloud():
+    fine, coarse = np.full((20, 40), 0.25, "f4"), np.full((5, 10), 0.25, "f4")
+    coarse[:, :4] = 0.07
+    assert not too_bright(fine, coarse, fine > 0, (0, 0)).any()
+    assert too_bright(fine, coarse, fine > 0, (0, 0), plain=True)[:, :20].all()
