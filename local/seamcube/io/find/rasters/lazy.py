@@ -28,7 +28,7 @@ from seamcube.model.grid import grid_coords
 from seamcube.products.table import PRODUCTS, get_product
 
 _BLOCK_BYTES = 200_000_000  # a whole MOD09GA tile fits
-_SMALL_BLOCK_BYTES = 4_000_000  # smaller days share a block: a task would cost more than a read
+_SMALL_BLOCK_BYTES = 32_000_000  # smaller days share a block: a task would cost more than a read
 _SMALL_BLOCK_DAYS = 64
 _TILE = 256  # GeoTIFFs are compressed in tiles of this side, or twice it
 _REMOTE_SIDE = 1024
