@@ -173,6 +173,9 @@ def _checked(cube: Any) -> xr.Dataset:
     if cube.attrs.get("geometry") == "observed":
         message = "The cube has each day's own view angles, which disturb season dates."
         warnings.warn(f"{message} Reconstruct it at nadir.", InputWarning, stacklevel=3)
+    if cube.attrs.get("method") == "rtlsr_mp" and '"extended"' not in cube.attrs.get("options", ""):
+        message = "The published form of rtlsr_mp brings spring weeks early in deciduous forest."
+        warnings.warn(f"{message} Use form='extended', or another method.", InputWarning, 3)
     space = ["y", "x"] if {"y", "x"} <= set(cube.coords) and "site" not in cube.coords else ["site"]
     for dim in space:  # as after `sel` of one label
         if dim not in cube.dims and not {"y", "x"} <= set(cube.dims):

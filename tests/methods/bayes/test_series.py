@@ -195,3 +195,13 @@ def test_any_series_gives_values_in_range_whatever_its_place_in_the_stack(days, 
         assert_array_equal(cube[band], cube[band].clip(*np.float32(REFLECTANCE_RANGE)))
     backwards = run(stack.isel(site=slice(None, None, -1)), geometry="observed")
     xr.testing.assert_equal(backwards.sortby("site"), cube)
+
+
+@pytest.mark.parametrize("neighbours", [False, True])
+def test_dark_water_is_never_negative(neighbours):
+    stack = scene((8, 8)).stack
+    noise = np.random.default_rng(0).normal(0.001, 0.004, stack.nir.shape).astype(np.float32)
+    stack["nir"] = stack.nir.copy(data=noise.clip(-0.01))
+    nir = seamcube.reconstruct(stack, neighbours=neighbours).nir
+    assert nir.min() == 0
+    assert abs(nir.mean() - 0.001) < 0.0005

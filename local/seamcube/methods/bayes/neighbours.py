@@ -17,10 +17,11 @@ from seamcube.methods.bayes.model import Neighbours
 from seamcube.methods.bayes.pixels import Setup, fit_strip
 from seamcube.methods.bayes.screening import EXCESS, screening_stages
 from seamcube.methods.bayes.spreading import LINE_PARTS, compare_neighbours, spread
+from seamcube.methods.observations import possible_range
 from seamcube.methods.strip import Scene, Strip, Target, strip_width
 from seamcube.model import qa
 from seamcube.model.cube import Output
-from seamcube.model.stack import ALL_REFLECTANCE, day_numbers, valid_range
+from seamcube.model.stack import ALL_REFLECTANCE, day_numbers
 from seamcube.numerics.lanes import WIDTH
 from seamcube.numerics.memory import aligned
 from seamcube.storage.packing import packed_values, scale_of
@@ -99,8 +100,6 @@ def _fit_strip(setup: Setup, packs: Collection[str], strip: Strip) -> Arrays:
     lent, outputs, snow = fit_strip(setup, strip, lends=True)
     for name in outputs.keys() & set(packs):
         values = outputs[name]
-        if name in setup.bands:
-            values.clip(*valid_range(name), out=values)
         if scale := scale_of(name, values.dtype):
             outputs[name] = packed_values(values, scale, name)
     low, high = setup.model.mixed
@@ -158,7 +157,7 @@ def _borrow(setup: Setup, schedule: Schedule, tile: Tile) -> Arrays:
     flat = {it: layers[it].reshape(len(layers[it]), -1) for it in (*setup.bands, "qa", _BARE)}
     (days, pixels), groups = flat["qa"].shape, len(own)
     width = strip_width(max(days, schedule.slots.size))
-    limits = np.array([(*valid_range(band), band in ALL_REFLECTANCE) for band in setup.bands], "f4")
+    limits = np.array([(*possible_range(it), it in ALL_REFLECTANCE) for it in setup.bands], "f4")
 
     def work(firsts: np.ndarray) -> None:
         rows = aligned(own.shape[1] + shared.shape[1], groups * WIDTH + 1, WIDTH)

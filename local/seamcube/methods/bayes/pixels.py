@@ -31,7 +31,7 @@ from seamcube.methods.bayes.prediction import Wanted
 from seamcube.methods.bayes.snow import SEASONS, Cover, Signs, find_snow
 from seamcube.methods.bayes.surface import State, Tables
 from seamcube.methods.bayes.tables import build_tables, place_of
-from seamcube.methods.observations import QUALITY_GAPS, flagged, polar_night, usable
+from seamcube.methods.observations import QUALITY_GAPS, flagged, polar_night, possible_range, usable
 from seamcube.methods.strip import Floats, Geometry, Strip
 from seamcube.model import qa
 from seamcube.model.stack import Flag
@@ -121,6 +121,8 @@ def fit_strip(setup: Setup, strip: Strip, lends: bool) -> Fitted:
     )
     for each in asked.values():
         each[:, ~answer.observed.any(axis=0)] = np.nan
+    for band, means in zip(strip.bands, answer.values[0], strict=True):
+        means.clip(*possible_range(band), out=means)  # the most probable value that can be
     values = strip.by_band(answer.values[0]) | strip.by_band(answer.values[1], "_sigma")
     return Fitted(answer.lent, values | outputs | asked, snow)
 
