@@ -48,6 +48,14 @@ class Reference:
         votes = np.where(bare, -1, (snow & ~alone & ~refuted) * np.where(doubtful, 0.5, 1))
         apart = abs(calendar[:, None] - days)
         lead = np.where(apart <= reach, np.round((420 / (1 + apart)) ** 2), 0) @ votes
+        years, offset = np.divmod(calendar[:, None] - days + 10, 365)
+        same_date = (years != 0) & (offset <= 20)
+        usual = same_date @ (bare * 1) >= np.maximum(3, 10 * (same_date @ (snow * 1)))
+        inside = (calendar >= days[snow | bare].min()) & (calendar <= days[snow | bare].max())
+        signs, place = np.pad(lead[lead != 0], 1), np.cumsum(lead != 0)
+        bare_end = (signs[place] < 0) | (signs[place + 1] < 0)
+        far = (abs(calendar[:, None] - days[snow]) > 20).all(1)
+        lead[(lead == 0) & usual & inside & bare_end & far] = -1
         decided, white = calendar[lead != 0], lead[lead != 0] > 0
         ends = np.pad(white, 1, constant_values=2 * snow.sum() > bare.sum())
         earlier, later = (

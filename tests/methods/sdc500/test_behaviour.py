@@ -116,6 +116,30 @@ def test_under_cloud_the_season_is_the_nearest_one_seen():
     np.testing.assert_array_equal(snow_days(run(site(YEAR, red=0.3, flags=flags))), DAY <= 60)
 
 
+@pytest.mark.parametrize(
+    ("usual_start", "plain", "first_white"),
+    [("12-01", False, "11-18"), ("10-01", False, "11-01"), ("12-01", True, "11-01")],
+)
+def test_unseen_snow_does_not_spread_to_dates_that_other_years_saw_bare(
+    usual_start, plain, first_white
+):
+    time = dates(end="2023-12-31")
+    date, gap_year = time.strftime("%m-%d"), time.year == 2022
+    snow = (date < "03-01") | (date >= np.where(gap_year, "12-01", usual_start))
+    cloud = gap_year & (date >= "10-01") & (date < "12-01")
+    flags = np.where(cloud, Flag.UNUSABLE, snow * Flag.SNOW)
+    cube = run(site(time, red=np.where(snow, 0.7, 0.05), flags=flags), plain=plain)
+    np.testing.assert_array_equal(cube.red.values[cloud] > 0.4, date[cloud] >= first_white)
+
+
+def test_a_gap_between_two_snows_is_white_even_where_other_years_were_bare():
+    time = dates(end="2023-12-31")
+    snow = (time >= "2022-01-01") & (time < "2022-04-01")
+    cloud = (time >= "2022-01-10") & (time < "2022-03-20")
+    flags = np.where(cloud, Flag.UNUSABLE, snow * Flag.SNOW)
+    np.testing.assert_array_equal(snow_days(run(site(time, red=0.3, flags=flags))), snow)
+
+
 def test_doubtful_snow_needs_certain_snow_nearby():
     flags = between(180, 190) * (Flag.SNOW | Flag.DOUBTFUL)
     assert not snow_days(run(site(YEAR, red=0.3, flags=flags))).any()

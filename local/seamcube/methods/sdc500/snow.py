@@ -24,8 +24,12 @@ from seamcube.numerics.lanes import WIDTH, Lanes, convert, load, store, total, w
 # certain, unless polar night is near.
 CONFIRMING_DAYS, LASTING_COUNT, REFUTING_DAYS = 30, 8, 90
 LONE_DAYS = 60  # with no other snow this near, one bare day in the window outvotes it
+# A day is usually bare if, within `USUAL_DAYS` of its date, the other years hold `USUAL_COUNT`
+# bare days, and `USUAL_ODDS` of them for each of snow.
+USUAL_DAYS, USUAL_COUNT, USUAL_ODDS = 10, 3, 10
+SPELL_DAYS = 20  # this near to snow that was seen, other years have no say
 
-_FAR = 1 << 20
+_FAR, _YEAR = 1 << 20, 365
 _WHITE, _BARE, _SURELY_WHITE, _SURELY_BARE, _FLAGGED, _DARK = range(
     6
 )  # the rows of the running counts
@@ -58,6 +62,8 @@ def split_seasons(days: Days, night: Integers, first: int, settings: Settings) -
         for offset in range(weights.size):
             lead += at(days.votes, day + offset) * weights[offset]
         put(days.season, day, where(lead > 0, SNOW, where(lead < 0, SNOW_FREE, 0)))
+    if not settings.plain:
+        _recall_bare(days.spare, days.season)
     last = len(days.kind) - 1
     snowy = 2 * part(days.spare, _WHITE, last) > part(days.spare, _BARE, last)
     _copy_nearest(days.season, night, first, where(snowy, SNOW, SNOW_FREE), days.spare[0])
@@ -105,6 +111,44 @@ def _is_out_of_season(counts: Integers, day: int) -> Lanes:
     surrounded = (before > 0) & (_between(counts, _BARE, day, day + REFUTING_DAYS) > 0)
     light = _near(counts, _DARK, day, CONFIRMING_DAYS) == 0
     return ~confirmed & (surrounded | light & (_near(counts, _SURELY_BARE, day, REFUTING_DAYS) > 0))
+
+
+@step
+def _recall_bare(counts: Integers, seasons: Integers) -> None:
+    """Carry bare ground into a gap, from either end, over the days that are usually bare.
+
+    Else the snow at the other end would reach the middle, whatever the time of year.
+    """
+    last = len(seasons) - 1
+    for backwards in range(2 if total(part(counts, _WHITE, last) > 0) else 0):
+        end = whole(0)
+        for index in range(len(seasons)):
+            day = last - index if backwards else index
+            season = at(seasons, day)
+            end = where(season > 0, season, end)
+            # Only between observations, since the calendar's ends depend on the wanted days.
+            inside = _any_seen(counts, 0, day) & _any_seen(counts, day, last)
+            unseen = (season == 0) & (end == SNOW_FREE) & inside
+            unseen &= _near(counts, _WHITE, day, SPELL_DAYS) == 0
+            if total(unseen):
+                put(seasons, day, where(unseen & _is_usually_bare(counts, day), SNOW_FREE, season))
+
+
+@inline
+def _is_usually_bare(counts: Integers, day: int) -> Lanes:
+    bare = white = whole(0)
+    for other in range(
+        (day + USUAL_DAYS) % _YEAR - USUAL_DAYS, counts.shape[1] + USUAL_DAYS, _YEAR
+    ):
+        if other != day:
+            bare += _near(counts, _BARE, other, USUAL_DAYS)
+            white += _near(counts, _WHITE, other, USUAL_DAYS)
+    return (bare >= USUAL_COUNT) & (bare >= USUAL_ODDS * white)
+
+
+@inline
+def _any_seen(counts: Integers, first: int, last: int) -> Lanes:
+    return _between(counts, _BARE, first, last) + _between(counts, _WHITE, first, last) > 0
 
 
 @inline
