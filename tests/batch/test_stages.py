@@ -7,6 +7,7 @@ from uuid import uuid4
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import maximum_filter
@@ -71,6 +72,13 @@ def test_any_cut_gives_the_whole_and_takes_each_series_once(
 def test_in_memory_and_lazily(lazy, monkeypatch):
     monkeypatch.setattr(resources, "_BYTES_A_WORKER", 8e6)
     assert_right(evaluate(staged_job(STACK.chunk(time=50) if lazy else STACK)))
+
+
+def test_a_coordinate_may_have_chunks_of_its_own(tmp_path):
+    """As `sensor` has, from `xarray.open_zarr`."""
+    sensor = xr.Variable("time", np.full(STACK.time.size, "terra")).chunk()
+    run(staged_job(STACK.chunk(time=50).assign_coords(sensor=sensor)), tmp_path / "cube.zarr")
+    assert_right(seamcube.open_cube(tmp_path / "cube.zarr"))
 
 
 def test_a_summed_layer_of_whole_cells_is_read_with_its_halo(tmp_path):

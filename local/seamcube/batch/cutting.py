@@ -286,6 +286,6 @@ def _chunked_alike(dataset: xr.Dataset) -> tuple[tuple[int, ...], dict[str, Laye
     alike: dict[tuple[int, ...], dict[str, Layer]] = defaultdict(dict)
     for name, each in dataset.data_vars.items():
         if each.chunks and set(each.dims) == set(dims):
-            chunk = tuple(max(each.chunksizes[dim]) for dim in dims)
+            chunk = tuple(max(each.variable.chunksizes[dim]) for dim in dims)
             alike[chunk][str(name)] = Layer((dataset.sizes["time"],), each.dtype.str)
     return max(alike.items(), key=lambda group: len(group[1]), default=((), {}))
