@@ -478,3 +478,11 @@ def test_a_lazy_stack_of_many_blocks_is_still_checked_for_its_scale(dates):
     nir[dates] = np.rint(nir[dates] * 10_000)
     with pytest.raises(InputError, match="wrong scale"):
         open_stack(image(128, 40, nir=nir).chunk(time=1)).compute()
+
+
+def test_lai_in_tenths_is_not_read_in_silence_where_most_of_it_fits_the_range():
+    lai = np.random.default_rng(0).uniform(0.1, 2, (8, 10, 10)).astype("f4")
+    with pytest.warns(InputWarning, match="lai is often outside its range"):
+        open_stack(image(10, lai=10 * lai))
+    lai[0, 0, :8] = np.arange(248, 256) / 10  # MODIS's codes for water and the like
+    assert int(open_stack(image(10, lai=lai)).lai.isnull().sum()) == 8

@@ -16,6 +16,7 @@ from seamcube.products.table import PRODUCTS
 
 _LAI_CODES = tuple(range(248, 256))
 _SENTINELS = 5  # distinct values out of range that may be undeclared fills
+_CODES = 20  # more than any product has beyond its range
 # Of products whose kin number their bands otherwise, a band that the kin lack.
 _TELLTALES = {"HLSS30": "nir", "LC08": "swir16", "LC09": "swir16"}
 # How near to 0 real values come, where any is 0.
@@ -108,6 +109,15 @@ def _check_range(layer: LayerReading, sample: NDArray) -> None:
     if lost.mean() > 0.5 or mixed or negative:
         typical = np.median(sample[outside] if outside.any() else sample)
         raise _wrong_scale(layer, typical, f"does not fit its range of {low:g} to {high:g}")
+    # Fills and codes are few. So many distinct values are measurements, as of LAI in tenths.
+    if scaling.scale == 1 and np.sum(outside & fractions) > max(_CODES, 0.05 * fractions.sum()):
+        warn(
+            f"{layer.source} is often outside its range of {low:g} to {high:g}, such as "
+            f"{np.median(values[outside & fractions]):g}, and those values are left out. If it is "
+            "in another scale, the rest are wrong too: convert it to physical values.",
+            InputWarning,
+            stacklevel=2,
+        )
     if layer.name == "sza" and fractions.sum() >= ENOUGH and values.max() < math.pi / 2:
         raise InputError(
             f"{layer.source} never exceeds {values.max():.2f}, so the angles seem to be in "
