@@ -67,6 +67,15 @@ def test_before_is_cloudy_and_after_is_not(pair):
     assert before.mean() > 0.9 > 0.5 > after.mean()
 
 
+def test_before_and_after_show_the_same_ground(pair):
+    stack, cube = pair
+    part = {"y": slice(2, 7), "x": slice(5, 14)}
+    before, after = plot.before_after(stack, cube.isel(part), "2021-07-08").axes
+    [alone] = plot.image(stack.isel(part), "2021-07-08").axes
+    np.testing.assert_array_equal(before.images[0].get_array(), alone.images[0].get_array())
+    assert before.images[0].get_array().shape == after.images[0].get_array().shape
+
+
 def test_the_source_map_lists_the_days_sources(pair):
     legend = plot.sources(pair[1], "2021-06-01").axes[0].get_legend()
     wanted = np.unique(qa.source_of(pair[1].qa.sel(time="2021-06-01")))

@@ -138,7 +138,7 @@ def draw_pair(
     span: Limits | None = None,
 ) -> None:
     label = "Observed" if day in day_numbers(stack.time) else "Not observed"
-    bands = shown_bands(cube, band)
+    stack, bands = _cut_as(cube, stack), shown_bands(cube, band)
     if len(bands) == 1:
         [band] = bands
     else:
@@ -149,6 +149,21 @@ def draw_pair(
         day = _day(cube, day_text(day))
         title = _title(cube, _origin(cube), day)
     draw_day(axes[1], cube, day, title, band, span)
+
+
+def _cut_as(cube: xr.Dataset, stack: xr.Dataset) -> xr.Dataset:
+    """Where the cube is a part of the stack's grid, that part."""
+    window = {}
+    for axis in ("y", "x"):
+        if axis not in cube.indexes or axis not in stack.indexes:
+            return stack
+        own, wanted = stack[axis].values, np.sort(cube[axis].values)
+        hair = 1e-3 * np.ptp(own) / own.size
+        inside = np.flatnonzero((own >= wanted[0] - hair) & (own <= wanted[-1] + hair))
+        if inside.size != wanted.size:
+            return stack
+        window[axis] = slice(inside[0], inside[-1] + 1)
+    return stack.isel(window)
 
 
 def usual_day(dataset: xr.Dataset) -> int:
