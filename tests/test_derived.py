@@ -4,7 +4,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import seamcube
-from seamcube import InputError, derived, simulate
+from seamcube import InputError, derived, qa, simulate
+from seamcube.model.qa import word
 from seamcube.model.stack import REFLECTANCE
 from tests.numerics.reference import plain_kernels
 
@@ -70,6 +71,13 @@ def test_an_impossible_albedo_or_shortwave_sum_is_nan_with_the_worst_quality():
         assert found.qa == (20 if possible else 23)
     green = dict.fromkeys(("red", "nir", "blue", "swir12", "swir16", "swir22"), 0.01)
     assert derived.shortwave(site(**green, green=0.2)).shortwave.isnull()
+
+
+def test_the_albedo_of_the_ground_under_observed_snow_has_the_worst_quality():
+    weights = site(nir_iso=0.3, nir_vol=0.1, nir_geo=0.03).assign_attrs(method="cascade")
+    for snow, quality in ((0, 1), (qa.SNOW, 3)):
+        words = xr.full_like(weights.nir_iso, word(qa.Source.OBSERVED) | snow | 1, "u2")
+        assert derived.albedo(weights.assign(qa=words)).qa & qa.QUALITY_MASK == quality
 
 
 def test_no_black_sky_albedo_in_the_polar_night():
