@@ -76,7 +76,7 @@ def test_an_impossible_albedo_or_shortwave_sum_is_nan_with_the_worst_quality():
 def test_the_albedo_of_the_ground_under_observed_snow_has_the_worst_quality():
     weights = site(nir_iso=0.3, nir_vol=0.1, nir_geo=0.03).assign_attrs(method="cascade")
     for snow, quality in ((0, 1), (qa.SNOW, 3)):
-        words = xr.full_like(weights.nir_iso, word(qa.Source.OBSERVED) | snow | 1, "u2")
+        words = xr.full_like(weights.nir_iso, word(qa.Source.OBSERVED, 1) | snow, "u2")
         assert derived.albedo(weights.assign(qa=words)).qa & qa.QUALITY_MASK == quality
 
 
@@ -119,3 +119,12 @@ def test_refusals(cube):
         derived.albedo(cube, solar_time=1200)
     with pytest.raises(InputError, match="open_cube"):
         derived.indices("cube.zarr")
+
+
+def test_a_coordinate_may_have_chunks_of_its_own(cube):
+    lazy = cube.chunk(time=100, y=3)
+    lazy = lazy.assign_coords(row=cube.y.variable.to_base_variable().chunk(y=-1))
+    assert_allclose(derived.albedo(lazy).nir_bsa, derived.albedo(cube).nir_bsa)
+    plain = cube.assign_attrs(method="cascade")
+    seasons = derived.phenology(lazy.assign_attrs(plain.attrs)).drop_vars("row", errors="ignore")
+    xr.testing.assert_equal(seasons.compute(), derived.phenology(plain))

@@ -141,7 +141,8 @@ def _solar_zenith(cube: xr.Dataset, solar_time: Any, like: xr.DataArray) -> xr.D
     days = cube["time"].copy(data=day_numbers(cube["time"])).variable.to_base_variable()
     parts = [xr.DataArray(each) for each in (days, *_positions(cube))]
     if like.chunks:
-        parts = [each.chunk({dim: like.chunksizes[dim] for dim in each.dims}) for each in parts]
+        sizes = like.variable.chunksizes
+        parts = [each.chunk({dim: sizes[dim] for dim in each.dims}) for each in parts]
     return _apply(partial(_zenith_block, float(solar_time)), *parts)
 
 

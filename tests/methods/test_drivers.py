@@ -140,6 +140,8 @@ def test_drivers_that_do_not_cover_the_stack(case, lazy):
         opened(drivers.assign_coords(site=list("xyz"), lon=drivers.lon.variable + 9), stack)
     with pytest.raises(InputError, match="hold soil_moisture, but not lai"):
         opened(drivers, stack, ["lai"])
+    with pytest.raises(InputError, match="no valid value"):
+        opened(drivers.where(drivers.soil_moisture > 9), stack)
     with pytest.warns(InputWarning, match=r"covers 66.6%"):
         found = opened(drivers.isel(site=[0, 2]), stack).soil_moisture
     assert found.isnull().all("time").values.tolist() == [False, True, False]

@@ -254,7 +254,7 @@ def _tiles(cube: xr.Dataset, memory: float) -> tuple:
     shape = tuple(cube.sizes[dim] for dim in space)
     chunked = [each for each in cube.values() if each.chunks and set(space) <= set(each.dims)]
     if chunked:
-        tile = [chunked[0].chunksizes[dim][0] for dim in space]
+        tile = [chunked[0].variable.chunksizes[dim][0] for dim in space]
     else:
         tile, values = list(shape), min(values, _VALUES_IN_CACHE)
     while math.prod(tile) > max(values / cube.sizes["time"], 1):

@@ -24,7 +24,11 @@ def as_numbers(seasons: xr.Dataset) -> xr.Dataset:
 
 def chunks_of(seasons: xr.Dataset) -> dict[str, int]:
     """A map of one year and cycle, in the tiles in which it is computed."""
-    tiles = {dim: sizes[0] for each in seasons.values() for dim, sizes in each.chunksizes.items()}
+    tiles = {
+        dim: sizes[0]
+        for each in seasons.values()
+        for dim, sizes in each.variable.chunksizes.items()
+    }
     usual = {"y": 512, "x": 512} | ({"year": 1, "cycle": 1} if not tiles else {})
     return {str(dim): min((usual | tiles).get(dim, n), n) for dim, n in seasons.sizes.items()}
 

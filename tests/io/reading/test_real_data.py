@@ -55,7 +55,8 @@ def test_every_file_opens_or_is_refused_with_its_true_cause(real_data, capsys):
         assert stopped.value.code == (2 if cause else 0), said.err
         assert cause in said.err if cause else "Bands" in said.out, name
         warned = next((it for start, it in WARNED.items() if name.startswith(start)), None)
-        assert cause or (warned in said.err if warned else not said.err), name
+        told = [line for line in said.err.splitlines() if "seamcube is compiling" not in line]
+        assert cause or (warned in said.err if warned else not told), name
 
 
 @pytest.fixture(scope="module")

@@ -15,6 +15,7 @@ from affine import Affine
 
 from seamcube.errors import InputError, InputWarning
 from seamcube.io.find.sites import place_name
+from seamcube.io.identify import samples
 from seamcube.io.identify.layers import listed
 from seamcube.io.opening import open_stack
 from seamcube.io.options import NoBandError
@@ -164,11 +165,23 @@ def _driver(records: list[xr.Dataset], name: str, stack: xr.Dataset, days: Days)
     values = values.assign_attrs(units=UNITS[name]) if name in UNITS else values
     if is_lazy(stack):  # too large to look at, so judged by its coordinates
         shares = [covered_days(each, name, days).mean() * share for each, share in placed]
-        _check_coverage(name, sum(shares), days)
+        _check_coverage(name, sum(shares) * any(_shows_values(it, name) for it, _ in placed), days)
         return values
     values = values.compute()
     _check_coverage(name, float(values.notnull().mean()), days)
     return values
+
+
+def _shows_values(record: xr.Dataset, name: str) -> bool:
+    """Of one that is large and lazy, a sample can only raise a doubt."""
+    layer = {name: record[name].variable}
+    if np.isfinite(samples.values_of(layer, {name: ()})[name]).any():
+        return True
+    if samples.is_small(layer) or not record[name].chunks:
+        return False
+    message = f"The driver {name} has no valid value in any of the blocks that were sampled."
+    warnings.warn(f"{message} Where it has none, the method does without it.", InputWarning, 2)
+    return True
 
 
 def _record(dataset: xr.Dataset, name: str) -> xr.Dataset:
