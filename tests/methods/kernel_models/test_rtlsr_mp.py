@@ -109,7 +109,8 @@ def test_spring_is_early_because_f_iso_is_constant_and_on_time_in_the_extended_f
         return float(dates.dt.dayofyear.median())
 
     usual = spring("hants")
-    assert spring("rtlsr_mp", model="bf", plain=True) < usual - 10
+    with pytest.warns(seamcube.InputWarning, match="spring weeks early"):
+        assert spring("rtlsr_mp", model="bf", plain=True) < usual - 10
     assert abs(spring("rtlsr_mp", form="extended") - usual) <= 3
 
 
