@@ -104,9 +104,9 @@ def albedo(cube: xr.Dataset, *, solar_time: float = 12.0) -> xr.Dataset:
     result = _possible(cube, found, 1.0)
     result.attrs.pop("geometry", None)
     if cube.attrs.get("method") == "cascade" and "qa" in result and result["qa"].dtype.kind in "ui":
-        words = result["qa"]  # it keeps an observation of snow, but fits its weights without
-        kept = (words & qa.SNOW != 0) & (qa.source_of(words) == qa.Source.OBSERVED)
-        result["qa"] = words.copy(data=(words | kept * np.uint16(qa.QUALITY_MASK)).data)
+        marks = result["qa"]  # it keeps an observation of snow, but fits its weights without
+        kept = (marks & qa.SNOW != 0) & (qa.source_of(marks) == qa.Source.OBSERVED)
+        result["qa"] = marks.copy(data=(marks | kept * np.uint16(qa.QUALITY_MASK)).data)
     return result.assign_attrs(solar_time=float(solar_time))
 
 
