@@ -123,7 +123,8 @@ def test_the_coarse_series_is_matched_by_coordinates_and_names():
     coarse = raster(layers, [0, 1], 463.3, (x - 4633, y + 4633), SINUSOIDAL)
     back = Transformer.from_crs(SINUSOIDAL, 32615, always_xy=True)
     coarse["nir"][1] += 1e-4 * (back.transform(*np.meshgrid(coarse.x, coarse.y))[0] - 570_720)
-    cube = fuse(fine, coarse, dates=dates(1), method="urobot", harmonise=False)
+    with pytest.warns(InputWarning, match="outside its range"):  # the ramp's far end
+        cube = fuse(fine, coarse, dates=dates(1), method="urobot", harmonise=False)
     assert set(cube) == {"red", "nir", "qa"}
     expected = 0.2 + 1e-4 * (fine.x.values - 570_720)
     np.testing.assert_allclose(cube.nir[0, :, 2:-2], np.tile(expected[2:-2], (48, 1)), atol=2e-5)
