@@ -1,14 +1,11 @@
-"""Season dates against PhenoCam's, for docs/seasons.md, from the real series in $SEAMCUBE_DATA."""
-
-import os
-from pathlib import Path
+"""List season dates beside PhenoCam's, and write their summary into the manual."""
 
 import pandas as pd
+from pages import DATA, markdown, write_between
 
 import seamcube
 from seamcube import derived
 
-DATA = Path(os.environ.get("SEAMCUBE_DATA", "../shared/data"))
 SITES = {
     "canadaOA": "CA-Oas",
     "morganmonroe": "US-MMS",
@@ -31,16 +28,21 @@ def pairs(seasons):
             yield site, name, seen, later[nearest], ours.loc[nearest, f"{name}_sigma"]
 
 
+def summary(every):
+    for name in LIMBS.values():
+        rows = every[every["date"] == name]
+        later = rows["days later"][rows["days later"].abs() <= MATCH_DAYS]
+        yearly = later - later.groupby(rows["site"]).transform("median")
+        days = (f"{each.mean():.1f}" for each in (later, yearly.abs()))
+        yield f"`{name}`", f"{later.size} of {len(rows)}", *days
+
+
 if __name__ == "__main__":
     stack = seamcube.open_stack(DATA / "modis/fluxnet-mod09ga.nc", start="2006-01-01")
     cube = seamcube.reconstruct(stack.sel(site=list(SITES.values())).load())
     columns = ["site", "date", "camera", "days later", "sigma"]
     every = pd.DataFrame(pairs(derived.phenology(cube)), columns=columns)
     print(every.to_string(index=False, float_format="%.1f"))
-    for name, rows in every.groupby("date"):
-        later = rows["days later"][rows["days later"].abs() <= MATCH_DAYS]
-        yearly = later - later.groupby(rows["site"]).transform("median")
-        print(
-            f"{name}: {later.size} of {len(rows)} match, {later.mean():.1f} days later on average, "
-            f"and {yearly.abs().mean():.1f} off the site's median"
-        )
+    header = ["date", f"matched within {MATCH_DAYS} days", "mean lag of ours, days"]
+    table = markdown([*header, "mean departure from each site's median lag"], summary(every))
+    write_between("docs/seasons.md", "cameras", table)

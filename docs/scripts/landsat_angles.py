@@ -1,10 +1,8 @@
-"""Landsat angles derived from metadata, against the USGS's Level-1 angle rasters."""
-
-import os
-from pathlib import Path
+"""Write into the manual how far Landsat's derived angles are from the USGS's angle rasters."""
 
 import numpy as np
 import rasterio
+from pages import DATA, markdown, write_between
 from scipy.ndimage import binary_erosion
 
 from seamcube.io.find.rasters.grids import Grid
@@ -32,11 +30,10 @@ def errors(folder, metadata):
 
 
 if __name__ == "__main__":
-    scenes = sorted(Path(os.environ["SEAMCUBE_DATA"], "landsat", "c2-scenes").glob("*_L1*"))
-    print("| from | solar zenith | solar azimuth | view zenith | view direction |")
-    print("|---|---|---|---|---|")
+    scenes, rows = sorted(DATA.glob("landsat/c2-scenes/*_L1*")), []
     for metadata in ("ANG.txt", "MTL.txt"):
         found = np.hstack([errors(folder, metadata) for folder in scenes])
-        cells = [f"{np.sqrt(np.mean(each**2)):.3f} ({each.max():.2f})" for each in found]
-        print(f"| `{metadata}` | {' | '.join(cells)} |")
-    print(f"RMS (largest) error in degrees: {found.shape[1]} pixels of {len(scenes)} scenes")
+        rows.append([f"`_{metadata}`", *(f"{np.sqrt(np.mean(each**2)):.2f}°" for each in found)])
+    angles = ["solar zenith", "solar azimuth", "view zenith", "view direction"]
+    table = markdown([f"RMS error on {len(scenes)} scenes", *angles], rows)
+    write_between("docs/inputs.md", "angles", table)

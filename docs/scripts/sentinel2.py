@@ -1,19 +1,28 @@
-"""What the angles earn on withheld observations of a real Sentinel-2 chip in Belgium."""
-
-import os
-from pathlib import Path
+"""Write into the manual what angles earn on a real Sentinel-2 chip in Belgium."""
 
 import pandas as pd
+from pages import DATA, markdown, write_between
 
 import seamcube
 
-stack = seamcube.open_stack(Path(os.environ["SEAMCUBE_DATA"], "sentinel2", "worldcereal"))
-forms = {"with angles": stack, "without": stack.drop_vars(["sza", "vza", "raa"])}
-scores = {
-    (form, seed): seamcube.validate(given, "bayes", schemes=["days", "gaps"], seed=seed)
-    for form, given in forms.items()
-    for seed in range(3)
-}
-table = pd.concat(scores, names=["form", "seed"]).reset_index()
-print(table.pivot_table("rmse", ["method", "form"], "scheme").round(4))
-print(table.query("method == 'bayes'").pivot_table("rmse", "band", ["scheme", "form"]).round(4))
+SCHEMES = {"days": "single days", "gaps": "45-day gaps"}
+SEEDS = 3
+
+
+def errors(stack):
+    """The mean RMSE over bands and seeds, by method and scheme."""
+    table = pd.concat(
+        seamcube.validate(stack, "bayes", schemes=list(SCHEMES), seed=seed) for seed in range(SEEDS)
+    )
+    return table.pivot_table("rmse", "method", "scheme")[list(SCHEMES)].map("{:.4f}".format)
+
+
+if __name__ == "__main__":
+    chip = seamcube.open_stack(DATA / "sentinel2/worldcereal")
+    seen, blind = errors(chip), errors(chip.drop_vars(["sza", "vza", "raa"]))
+    rows = [
+        ["`bayes` with angles", *seen.loc["bayes"]],
+        ["`bayes` without", *blind.loc["bayes"]],
+        ["straight lines", *seen.loc["linear"]],
+    ]
+    write_between("docs/sentinel-2.md", "angles", markdown(["method", *SCHEMES.values()], rows))
