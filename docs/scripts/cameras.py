@@ -43,6 +43,6 @@ if __name__ == "__main__":
     columns = ["site", "date", "camera", "days later", "sigma"]
     every = pd.DataFrame(pairs(derived.phenology(cube)), columns=columns)
     print(every.to_string(index=False, float_format="%.1f"))
-    header = ["date", f"matched within {MATCH_DAYS} days", "mean lag of ours, days"]
-    table = markdown([*header, "mean departure from each site's median lag"], summary(every))
+    lags = "mean lag of ours, days", "mean departure from each site's median lag, days"
+    table = markdown(["date", f"matched within {MATCH_DAYS} days", *lags], summary(every))
     write_between("docs/seasons.md", "cameras", table)
