@@ -1,16 +1,14 @@
-"""The tables of the default method's page: python docs/scripts/bayes.py [TABLE...]"""
+"""Write the figures of the default method's page: python docs/scripts/bayes.py [PART...]"""
 
-import os
 import sys
 import warnings
 from dataclasses import is_dataclass, replace
-from math import inf
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pages import DATA, markdown, rises, write_method
 
 import seamcube
 from seamcube import qa, simulate
@@ -18,38 +16,26 @@ from seamcube.methods import bayes
 from seamcube.model.stack import REFLECTANCE, Flag
 from seamcube.validation.verdict import over_bands
 
-DATA = Path(os.environ["SEAMCUBE_DATA"], "modis")
-SITES = DATA / "fluxnet-mod09ga.nc"
+MODIS = DATA / "modis"
+SITES = MODIS / "fluxnet-mod09ga.nc"
 BANDS = list(REFLECTANCE)
 OPEN_TOWERS = [
     "AT-Neu", "DE-Geb", "FI-Lom", "IT-Tor", "NL-Hor", "NO-Adv", "US-AR1", "US-AR2", "US-Ne1",
 ]  # fmt: skip
-RULES = "ground.rules."
-TERMS = bayes.MODEL.ground.terms
+RASTERS = {
+    "Missouri, HLS": "missouri",
+    "Salton Sea, 70 m": "salton",
+    "Mato Grosso, MOD13Q1": "mato-grosso",
+    "Kranj, Landsat 8": "kranj",
+}
+LEVEL_AND_SEASON = bayes.MODEL.ground.terms["one"]
 ABLATIONS = {
-    "the pixel's own BRDF": {"ground.terms": {"one": TERMS["one"]}},
-    "the seasonal parts of the BRDF": {
-        "ground.terms": {name: each[: None if name == "one" else 1] for name, each in TERMS.items()}
-    },
-    "the hot spot": {"hot_spot_degrees": 1e-3},
-    "the footprint terms": {f"ground.terms.{name}": () for name in ("view2", "view4", "side")},
-    "the season": {"ground.terms.one": TERMS["one"][:1]},
-    "the departure": {RULES + "departure": 1e-4},
-    "noise that follows flags and angles": {
-        f"{RULES}noise.{name}": 0.0 for name in ("doubtful", "view2", "air_mass", "lonely")
-    },
+    "the pixel's own BRDF": {"ground.terms": {"one": LEVEL_AND_SEASON}},
+    "the season": {"ground.terms.one": LEVEL_AND_SEASON[:1]},
+    "the departure": {"ground.rules.departure": 1e-4},
     "outlier weights": {f"{each}.rules.outliers.freedom": 1e6 for each in ("ground", "snow")},
-    "the adaptive departure": {
-        f"{each}.rules.process.response": 0.0 for each in ("ground", "snow")
-    },
-    "slow change": {RULES + "slow.shortest_days": 1e9},
-    "steps": {RULES + "steps.threshold": inf},
     "the snow state": {"cover.sighting.bare": -1e3},
-    "patchy snow": {"snow.terms.patchy": ()}
-    | {
-        f"{each}.shape": (*getattr(bayes.MODEL, each).shape[:3], 0.0) for each in ("ground", "snow")
-    },
-    "cloudy observations": {
+    "cloudy observations, as signs of snow": {
         f"cover.veiled.{name}": 0.0 for name in ("flag", "dark", "low_index", "high_index")
     },
 }
@@ -71,48 +57,40 @@ def changed(part, path, value):
     return replace(part, **update) if is_dataclass(part) else part._replace(**update)
 
 
-def other_sites(start="2010-01-01", end="2012-12-31"):
-    """The 45 sites of the table of accuracy, by default in its years."""
-    return seamcube.open_stack(SITES, start=start, end=end).isel(site=slice(1, None, 2)).load()
+def other_sites():
+    """The 45 sites and the years of the table of accuracy."""
+    stack = seamcube.open_stack(SITES, start="2010-01-01", end="2012-12-31")
+    return stack.isel(site=slice(1, None, 2)).load()
 
 
-def scores(stack, seeds=3, **given):
+def rmse(stack, seeds=3, **given):
+    """By scheme, as the mean over bands and seeds."""
     tables = [seamcube.validate(stack, "bayes", seed=seed, **given) for seed in range(seeds)]
-    return sum(over_bands(each).xs("bayes", level="method") for each in tables) / seeds
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def score_row(name, table):
-    errors = (f"{each:.4f}" for each in table["rmse"])
-    covered = ", ".join(f"{each:.0%}" for each in table["within_2_sigma"])
-    row(name, *errors, covered)
+    return sum(over_bands(each)["rmse"].xs("bayes", level="method") for each in tables) / seeds
 
 
 def ablation():
-    stack = other_sites()
-    whole = scores(stack)["rmse"]
+    stack, rows = other_sites(), []
+    whole = rmse(stack)
     for name, changes in ABLATIONS.items():
         model = bayes.MODEL
         for path, value in changes.items():
             model = changed(model, path, value)
         with patch.object(bayes, "MODEL", model):
-            row(name, *(f"{each:.0%}" for each in scores(stack)["rmse"] / whole - 1))
+            rows.append([name, *rises(rmse(stack), whole)])
+    return markdown(["left out", "single days", "45-day gaps", "snow season"], rows)
 
 
-def lengths():
-    for years in (1, 10):
-        score_row(years, scores(other_sites(f"{2013 - years}-01-01")))
-
-
-def ancillary():
-    soil = seamcube.open_stack(DATA / "fluxnet-soil-moisture").load()
+def soil_moisture():
+    soil = seamcube.open_stack(MODIS / "fluxnet-soil-moisture").load()
     stack, soil = xr.align(seamcube.open_stack(SITES).load(), soil)
     stack["flags"] = stack["flags"].where(soil["soil_moisture"].notnull(), np.uint8(Flag.UNUSABLE))
-    for name, drivers in {"alone": None, "with soil moisture": soil}.items():
-        score_row(name, scores(stack, drivers=drivers, schemes=["days", "gaps"]))
+    alone, driven = (rmse(stack, drivers=each, schemes=["days", "gaps"]) for each in (None, soil))
+    gain = 1 - driven / alone
+    return (
+        f"At {stack.sizes['site']} sites, the tower's soil moisture lowers the error by "
+        f"{gain['days']:.0%} on single days and {gain['gaps']:.0%} in gaps."
+    )
 
 
 def flagged(stack):
@@ -127,26 +105,35 @@ def steps():
     starts = [rng.choice(np.flatnonzero(each == 0)) for each in snowy.values.T]
     since = np.arange(stack.sizes["time"])[:, None] - starts
     size = np.where(since < 0, 0, np.exp(-since.clip(0) / 90)).astype(np.float32)
+    shares = {}
     for name, factors in CHANGES.items():
         pairs = zip(BANDS, factors, strict=True)
         found = flagged(stack.assign({band: stack[band] * factor**size for band, factor in pairs}))
-        late = np.where(found & (since >= 0) & (since <= 32), since, 99).min(axis=0)
-        days = np.percentile(late[late < 99], [50, 90])
-        row(name, f"{np.mean(late < 99):.0%}", *(f"{each:.0f}" for each in days))
+        shares[name] = (found & (since >= 0) & (since <= 32)).any(axis=0).mean()
     cover = xr.open_dataset(SITES)["igbp"].isin(["ENF", "EBF", "DNF", "DBF", "MF"]).values
     forests = seamcube.open_stack(SITES).isel(site=cover).load()
-    print(f"{flagged(forests).mean() * 365.25:.2f} a year at {cover.sum()} forest sites")
+    return (
+        f"Of simulated changes that fade over 90 days, laid on {len(starts)} real series, "
+        f"{shares['flood']:.0%} of floods are flagged within 32 days, {shares['harvest']:.0%} of "
+        f"harvests, {shares['fire']:.0%} of fires and {shares['light fire']:.0%} of light fires. "
+        f"At {cover.sum()} real forest sites, {flagged(forests).mean() * 365.25:.2f} changes are "
+        "flagged a site and year."
+    )
 
 
 def signals():
     """The part of a signal, laid on real series, that comes out: medians over the sites."""
-    landsat = DATA.parent / "landsat/pixel-series/yatsm_p013r030_row50.npz"
-    stacks = {
-        "MOD09GA, rain forest": seamcube.open_stack(SITES).sel(site=["BR-Sa1", "BR-Sa3", "GF-Guy"]),
-        "Landsat, New England": seamcube.open_stack(landsat).isel(site=slice(4, None, 9)),
-    }
-    for name, stack in stacks.items():
-        row(name, *(f"{each:.0%}" for each in kept_parts(stack.load())))
+    landsat = DATA / "landsat/pixel-series/yatsm_p013r030_row50.npz"
+    stacks = (
+        seamcube.open_stack(SITES).sel(site=["BR-Sa1", "BR-Sa3", "GF-Guy"]),
+        seamcube.open_stack(landsat).isel(site=slice(4, None, 9)),
+    )
+    trend, clearing = np.min([list(kept_parts(stack.load())) for stack in stacks], axis=0)
+    return (
+        "We laid simulated signals on real series: MOD09GA of three rain forests, and Landsat of "
+        f"New England. In the worse of the two, the cube keeps a median {trend:.0%} of a trend of "
+        f"0.5% a year in the near infrared, and {clearing:.0%} of a lasting clearing."
+    )
 
 
 def kept_parts(stack):
@@ -168,7 +155,7 @@ def kept_parts(stack):
 
 def towers():
     """On cloudy days from November to April, a tower shows snow by its albedo."""
-    table = pd.read_csv(DATA / "fluxnet-towers.csv.gz", parse_dates=["date"])
+    table = pd.read_csv(MODIS / "fluxnet-towers.csv.gz", parse_dates=["date"])
     tower = table.rename(columns={"date": "time"}).set_index(["time", "site"]).to_xarray()
     stack = seamcube.open_stack(SITES).sel(site=OPEN_TOWERS).load()
     tower = tower.reindex(time=stack.time, site=stack.site)
@@ -178,16 +165,23 @@ def towers():
     winter = stack.time.dt.month.isin([11, 12, 1, 2, 3, 4]).values[:, None]
     known = ((excess > 0.25) | (excess < 0.06)) & winter & (stack["flags"].values & 3 != 0)
     weather = tower[["TA_F", "P_F"]].rename(TA_F="air_temperature", P_F="precipitation")
-    for name, drivers in {"alone": None, "with weather": weather}.items():
+    wrong, snow_when_sure = [], []
+    for drivers in (None, weather):
         cube = seamcube.reconstruct(stack, drivers=drivers, snow_probability=True)
         snowy, stated = excess[known] > 0.25, cube["snow"].values[known]
-        bands = np.digitize(stated, [0.05, 0.2, 0.5, 0.8, 0.95])
-        often = (f"{snowy[bands == band].mean():.0%}" for band in range(6))
-        row(name, f"{np.mean(snowy != (stated > 0.5)):.1%} of {snowy.size}", *often)
+        wrong.append(np.mean(snowy != (stated > 0.5)))
+        snow_when_sure.append([snowy[sure].mean() for sure in (stated < 0.05, stated >= 0.95)])
+    unlikely, likely = snow_when_sure[0]
+    return (
+        f"On {known.sum():,} cloudy winter days at nine open flux sites, the state disagrees with "
+        f"the tower's albedo on {wrong[0]:.1%}, or on {wrong[1]:.1%} given the tower's weather. "
+        f"Without weather, there was snow on {unlikely:.0%} of the days with $p$ under 0.05, and "
+        f"on {likely:.0%} of those over 0.95."
+    )
 
 
 def sensors():
-    files = sorted((DATA / "qa4ecv-terra-aqua-pixel").glob("*.csv"))
+    files = sorted((MODIS / "qa4ecv-terra-aqua-pixel").glob("*.csv"))
     both = seamcube.open_stack(files, lat=51.081, lon=10.45, start="2003-01-01").load()
     terra = (both["sensor"] == "terra").values
     clear = terra & (both["flags"].values[:, 0] == 0) & both.time.dt.month.isin(range(4, 11)).values
@@ -201,8 +195,13 @@ def sensors():
             errors[name].append(
                 cube[BANDS].to_dataarray().values - both[BANDS].to_dataarray().values[:, hidden]
             )
-    for name, each in errors.items():
-        row(name, f"{np.sqrt(np.nanmean(np.concatenate(each, 1) ** 2, axis=1)).mean():.4f}")
+    alone, together = (
+        np.sqrt(np.nanmean(np.concatenate(each, 1) ** 2, axis=1)).mean() for each in errors.values()
+    )
+    return (
+        "At one real pixel in the Hainich forest, adding Aqua lowers the RMSE on withheld Terra "
+        f"days from {alone:.4f} to {together:.4f}."
+    )
 
 
 def handover():
@@ -212,27 +211,32 @@ def handover():
     viirs = stack["sensor"] == "snpp"
     stack = stack.assign({band: stack[band] * (1 + np.float32(0.05) * viirs) for band in BANDS})
     stack = stack.isel(time=((viirs & (year >= 2022)) | (~viirs & (year <= 2022))).values)
-    for name, given in {"as one sensor": stack.drop_vars("sensor"), "as two": stack}.items():
-        ratio = (
-            seamcube.reconstruct(given)[BANDS].to_dataarray()
-            / simulated.truth[BANDS].to_dataarray()
-        )
-        step = ratio.sel(time="2024").median(["time", "y", "x"]) / ratio.sel(time="2021").median(
-            ["time", "y", "x"]
-        )
-        row(name, f"{abs(step - 1).max():.1%} in the worst band")
+    truth = simulated.truth[BANDS].to_dataarray()
+
+    def worst_step(given):
+        ratio = seamcube.reconstruct(given)[BANDS].to_dataarray() / truth
+        last, first = (ratio.sel(time=each).median(["time", "y", "x"]) for each in ("2024", "2021"))
+        return abs(last / first - 1).max().item()
+
+    return (
+        "In a **simulated** handover to a VIIRS that is 5% brighter, with a year of overlap, a "
+        f"step of {worst_step(stack):.1%} remains in the worst band, against "
+        f"{worst_step(stack.drop_vars('sensor')):.1%} if the two are taken as one sensor."
+    )
 
 
 def neighbours():
-    for case in ("missouri", "salton", "mato-grosso", "kranj"):
-        stack = seamcube.open_stack(DATA.parent / "cases" / case / "fine.nc").load()
-        tables = (scores(stack, 1, schemes="discs", neighbours=each) for each in (False, True))
-        row(case, *(f"{each['rmse'].iloc[0]:.4f}" for each in tables))
+    rows = []
+    for name, folder in RASTERS.items():
+        stack = seamcube.open_stack(DATA / "cases" / folder / "fine.nc").load()
+        errors = (rmse(stack, 1, schemes="discs", neighbours=each) for each in (False, True))
+        rows.append([name, *(f"{each['discs']:.4f}" for each in errors)])
+    return markdown(["stack", "`neighbours=False`", "`True`"], rows)
 
 
 def snow_votes():
     """Real snow and cloud masks, with one reflectance for snow and another for the ground."""
-    masks = xr.open_dataset(DATA / "myd10a1_h17v03_jan2012.nc", mask_and_scale=False)
+    masks = xr.open_dataset(MODIS / "myd10a1_h17v03_jan2012.nc", mask_and_scale=False)
     [codes] = (each.values for each in masks.data_vars.values() if each.ndim == 3)
     y, x = np.unravel_index(
         (codes == 200).reshape(-1, 8, 100, 8, 100).sum((0, 2, 4)).argmax(), (8, 8)
@@ -248,27 +252,23 @@ def snow_votes():
     stack["red"].values[:] = np.where(snowy, 0.7, 0.07)
     flags = np.where(seen & ~hidden, snowy * (Flag.SNOW | Flag.INTERNAL_SNOW), Flag.UNUSABLE)
     stack["flags"] = stack["red"].dims, flags.astype(np.uint8)
-    for each in (False, True):
-        found = seamcube.reconstruct(stack, neighbours=each)["qa"].values & qa.SNOW != 0
-        row(f"neighbours={each}", f"{(found != snowy)[hidden].mean():.1%} of {hidden.sum()} wrong")
+    cubes = (seamcube.reconstruct(stack, neighbours=each) for each in (False, True))
+    alone, voted = (((cube["qa"].values & qa.SNOW != 0) != snowy)[hidden].mean() for cube in cubes)
+    return (
+        "In a very cloudy month of real MYD10A1 snow masks, neighbours lower the share of withheld "
+        f"pixels in the wrong state from {alone:.0%} to {voted:.0%}."
+    )
 
 
-TABLES = (
-    ablation,
-    lengths,
-    ancillary,
-    signals,
-    steps,
-    towers,
-    sensors,
-    handover,
-    neighbours,
-    snow_votes,
-)
+PARTS = {  # by their markers in the page
+    "parts": (ablation, soil_moisture),
+    "change": (signals, steps),
+    "snow": (towers,),
+    "sensors": (sensors, handover),
+    "neighbours": (neighbours, snow_votes),
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", seamcube.InputWarning)
-    for table in TABLES:
-        if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            print(f"\n{table.__name__}")
-            table()
+    for marker in sys.argv[1:] or PARTS:
+        write_method("bayes", marker, *(measure() for measure in PARTS[marker]))

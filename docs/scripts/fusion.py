@@ -1,10 +1,8 @@
-"""Fusion's error and the coverage of its sigma on withheld real images, and a simulated picture."""
-
-import os
-from pathlib import Path
+"""Write fusion's error on withheld real images, and draw a simulated day."""
 
 import matplotlib.pyplot as plt
 import numpy as np
+from pages import DATA, ROOT, markdown, write_method
 from scipy.ndimage import distance_transform_edt
 
 import seamcube
@@ -21,9 +19,12 @@ CASES = {  # the folder, and the images that are taken
     "Kranj, Landsat 8": ("kranj", np.arange(4)),
     "BOREAS, Landsat 7": ("boreas", np.arange(3)),
     "Missouri, HLS, simulated coarse": ("missouri", np.arange(19)),
-    "a third of its images": ("missouri", np.arange(1, 19, 3)),
 }
 METHODS = ("urobot", "urobot_plus")
+HEADER = (
+    "case", "days apart", "withheld", "straight lines", "`change`", "`urobot`", "`urobot_plus`",
+    "alone", "within 2 sigma",
+)  # fmt: skip
 SIDE = 160  # of the central crop
 
 
@@ -52,11 +53,9 @@ def trial(fine, coarse, index, hidden):
     return [*errors[:, scored].mean(1), np.mean(scores < 2)]
 
 
-def print_table():
-    names = "linear MAE | `change` | `urobot` | `urobot_plus` | alone | in 2 sigma"
-    print(f"| case | withheld | {names} |\n{'|---' * 8}|")
+def rows():
     for name, (folder, taken) in CASES.items():
-        path, rng = Path(os.environ["SEAMCUBE_DATA"], "cases", folder), np.random.default_rng(1)
+        path, rng = DATA / "cases" / folder, np.random.default_rng(1)
         fine, coarse = (seamcube.open_stack(path / each) for each in ("fine.nc", "coarse.nc"))
         schemes = ("images", "discs") if taken.size == fine.sizes["time"] else ("images",)
         starts = {axis: max((fine.sizes[axis] - SIDE) // 2, 0) for axis in "yx"}
@@ -64,15 +63,14 @@ def print_table():
         fine, coarse = fine.isel(crop).isel(time=taken).load(), coarse.load()
         suits = (fine.nir.notnull().mean(("y", "x")) > 0.8) & fine.time.isin(coarse.time)
         targets = np.flatnonzero(suits[1:-1]) + 1
+        apart = np.median(np.diff(fine.time) / np.timedelta64(1, "D"))
         for scheme in schemes:
             masks = (discs(fine.nir.shape[1:], rng) | (scheme == "images") for _ in targets)
-            rows = [trial(fine, coarse, *each) for each in zip(targets, masks, strict=True)]
-            base, changed, paper, alone, ours, covered = np.mean(rows, 0)
-            ratios = " | ".join(f"{each / base:.2f}" for each in (changed, paper, ours, alone))
-            label = name if scheme == "images" else ""
-            print(
-                f"| {label} | {scheme} ({targets.size}) | {base:.4f} | {ratios} | {covered:.0%} |"
-            )
+            trials = [trial(fine, coarse, *each) for each in zip(targets, masks, strict=True)]
+            base, changed, paper, alone, ours, covered = np.mean(trials, 0)
+            ratios = (f"{each / base:.2f}" for each in (changed, paper, ours, alone))
+            case = (name, f"{apart:.0f}") if scheme == "images" else ("", "")
+            yield [*case, f"{scheme} ({targets.size})", f"{base:.4f}", *ratios, f"{covered:.0%}"]
 
 
 def draw(path):
@@ -98,5 +96,5 @@ def draw(path):
 
 
 if __name__ == "__main__":
-    draw(Path(__file__).parents[1] / "img" / "fusion.png")
-    print_table()
+    draw(ROOT / "docs/img/fusion.png")
+    write_method("fusion", "errors", markdown(HEADER, rows()))

@@ -1,36 +1,36 @@
-"""HANTS on withheld real observations: daily reflectance, and 16-day NDVI composites."""
+"""Write how HANTS's settings compare on withheld daily reflectance and 16-day NDVI composites."""
 
-import os
-from pathlib import Path
+from pages import DATA, markdown, rises, write_method
 
 import seamcube
+from seamcube.validation.verdict import over_bands
 
-DATA = Path(os.environ["SEAMCUBE_DATA"], "modis")
+SCHEMES = {"days": "single days", "gaps": "45-day gaps"}
 FORMS = {
-    "defaults": {},
-    "10 frequencies, damping 0.5": {"frequencies": 10, "damping": 0.5},
-    "plain": {"plain": True, "min_observations": 5},
+    "`frequencies=10, damping=0.5`": {"frequencies": 10, "damping": 0.5},
+    "`plain=True, min_observations=5`": {"plain": True, "min_observations": 5},
 }
 
 
 def stacks():
-    daily = seamcube.open_stack(DATA / "fluxnet-mod09ga.nc", start="2014", end="2016")
-    composites = seamcube.open_stack(DATA / "mod13a1.csv")[["ndvi", "flags", "day_offset"]]
-    return {"MOD09GA, seven bands, 91 sites": daily, "MOD13A1 NDVI, 10 sites": composites}
+    daily = seamcube.open_stack(DATA / "modis/fluxnet-mod09ga.nc", start="2014", end="2016")
+    composites = seamcube.open_stack(DATA / "modis/mod13a1.csv")[["ndvi", "flags", "day_offset"]]
+    return {"MOD09GA, 91 sites, 2014 to 2016": daily, "MOD13A1 NDVI, 10 sites": composites}
 
 
-def errors(stack, scheme):
-    found = {}
-    for form, options in FORMS.items():
-        table = seamcube.validate(stack, "hants", schemes=scheme, **options)
-        means = table.groupby("method")["rmse"].mean()
-        found = {"linear": means["linear"]} | found | {form: means["hants"]}
-    return found
+def errors(stack, scheme, **options):
+    return over_bands(seamcube.validate(stack, "hants", schemes=scheme, **options))["rmse"][scheme]
+
+
+def rows():
+    for name, stack in stacks().items():
+        for scheme, withheld in SCHEMES.items():
+            default = errors(stack, scheme)
+            others = [errors(stack, scheme, **options)["hants"] for options in FORMS.values()]
+            cells = rises([default["linear"], *others], [default["hants"]] * (1 + len(FORMS)))
+            yield [name if scheme == "days" else "", withheld, *cells]
 
 
 if __name__ == "__main__":
-    print("| stack | withheld | linear |", " | ".join(FORMS), "|\n" + "|---" * 6 + "|")
-    for name, stack in stacks().items():
-        for scheme in ("days", "gaps"):
-            cells = [f"{each:.4f}" for each in errors(stack, scheme).values()]
-            print(f"| {name} | {scheme} |", " | ".join(cells), "|")
+    header = ["stack", "withheld", "straight lines", *FORMS]
+    write_method("hants", "settings", markdown(header, rows()))

@@ -2,6 +2,7 @@
 
 import os
 import re
+import textwrap
 from pathlib import Path
 
 from PIL import Image
@@ -18,6 +19,22 @@ def write_between(page, marker, text):
     if count != 1:
         raise SystemExit(f"{page} must hold <!-- {marker} --> once.")
     (ROOT / page).write_text(new, encoding="utf-8")
+
+
+def write_method(page, marker, *blocks):
+    """Write tables and paragraphs into a method's page, and print them."""
+    text = "\n\n".join(
+        each if each.startswith("|") else textwrap.fill(each, 100, break_on_hyphens=False)
+        for each in blocks
+    )
+    print(text, end="\n\n", flush=True)
+    write_between(f"docs/methods/{page}.md", marker, text)
+
+
+def rises(errors, default):
+    """By how much each error exceeds the default's, as signed percentages."""
+    percents = (round(100 * (each / base - 1)) for each, base in zip(errors, default, strict=True))
+    return [f"{each:+d}%" if each else "0%" for each in percents]
 
 
 def markdown(header, rows):

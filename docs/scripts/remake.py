@@ -1,21 +1,15 @@
-"""Remake the manual's figures and pictures, but for speeds and those of the published methods."""
+"""Remake the manual's figures and pictures, but for speeds."""
 
 import subprocess
 import sys
 from pathlib import Path
 
-WRITING = ("accuracy", "examples", "notebooks")
-PRINTING = {  # and the pages that quote them
-    "bayes": "methods/bayes.md",
-    "index_sigma": "cuts.md",
-    "seasons": "seasons.md",
-    "cameras": "seasons.md",
-    "sentinel2": "sentinel-2.md",
-    "landsat_angles": "inputs.md",
-}
+METHODS = ("bayes", "sdc500", "kernel_models", "hants", "tsrm", "fusion")
+GUIDES = ("index_sigma", "seasons", "cameras", "sentinel2", "landsat_angles")
+QUOTED = {"sdc500": "priors.md", "index_sigma": "cuts.md"}  # figures that are only printed
 
 if __name__ == "__main__":
-    for name in (*WRITING, *PRINTING):
-        if name in PRINTING:
-            print(f"\n{name}.py: compare with docs/{PRINTING[name]}", flush=True)
+    for name in ("accuracy", *METHODS, *GUIDES, "examples", "notebooks"):
+        note = f": compare with docs/{QUOTED[name]}" if name in QUOTED else ""
+        print(f"\n{name}.py{note}", flush=True)
         subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)

@@ -1,59 +1,53 @@
-"""SDC500's choices, and what a prior gains, on withheld MOD09GA observations."""
-
-import os
-from pathlib import Path
+"""Write how SDC500's settings compare on withheld MOD09GA observations; print a prior's gain."""
 
 import xarray as xr
+from pages import DATA, markdown, rises, write_method
 
 import seamcube
+from seamcube.validation.verdict import over_bands
 
-DATA = Path(os.environ["SEAMCUBE_DATA"], "modis")
-SITES = DATA / "fluxnet-mod09ga.nc"
-SCHEMES = ["days", "gaps", "snow"]
-FORMS = [
-    {},
-    {"plain": True},
-    {"outlier_rounds": 0},
-    {"doubtful_weight": 0},
-]
-
-
-def row(label, errors):
-    print(f"| {label} |", " | ".join(f"{each:.4f}" for each in errors), "|")
+SITES = DATA / "modis/fluxnet-mod09ga.nc"
+SCHEMES = {"days": "single days", "gaps": "45-day gaps", "snow": "snow season"}
+FORMS = {"`plain=True`": {"plain": True}, "`doubtful_weight=0`": {"doubtful_weight": 0}}
 
 
 def errors(stack, method, schemes, **options):
-    table = seamcube.validate(stack, method, schemes=schemes, **options)
-    return table.groupby(["method", "scheme"])["rmse"].mean().unstack()[schemes]
+    table = over_bands(seamcube.validate(stack, method, schemes=list(schemes), **options))
+    return [table["rmse"][scheme, method] for scheme in schemes]
 
 
-def choices(stack):
-    for options in FORMS:
-        found = errors(stack, "sdc500", SCHEMES, **options)
-        if not options:
-            row("linear interpolation", found.loc["linear"])
-        row(options or "defaults", found.loc["sdc500"])
+def settings(stack):
+    default = errors(stack, "sdc500", SCHEMES)
+    rows = (
+        [name, *rises(errors(stack, "sdc500", SCHEMES, **options), default)]
+        for name, options in FORMS.items()
+    )
+    return markdown(["setting", *SCHEMES.values()], rows)
 
 
 def priors(stack):
-    weights = seamcube.open_stack(DATA / "mcd43a1_2017.csv.gz")
+    weights = seamcube.open_stack(DATA / "modis/mcd43a1_2017.csv.gz")
     stack, weights = xr.align(stack, weights, exclude="time")
     prior = seamcube.build_prior(weights.assign_coords(lat=stack.lat, lon=stack.lon), SITES)
-    for label, (method, options) in {
-        "`sdc500`": ("sdc500", {}),
-        "`sdc500`, prior": ("sdc500", {"prior": prior}),
-        "`sdc500`, prior, `plain=True`": ("sdc500", {"prior": prior, "plain": True}),
-        "`bayes`": ("bayes", {}),
-        "`bayes`, prior": ("bayes", {"prior": prior}),
-    }.items():
-        found = (
-            errors(it, method, SCHEMES[:2], **options) for it in (stack, stack.sel(time="2012"))
-        )
-        row(label, [error for each in found for error in each.loc[method]])
+
+    def row(label, method, **options):
+        records = stack, stack.sel(time="2012")
+        found = (errors(each, method, ["days", "gaps"], **options) for each in records)
+        return [label, *(f"{error:.4f}" for each in found for error in each)]
+
+    return markdown(
+        ["", "2010 to 2012: single days", "45-day gaps", "2012 alone: single days", "45-day gaps"],
+        [
+            row("`sdc500`", "sdc500"),
+            row("with the prior", "sdc500", prior=prior),
+            row("with the prior, `plain=True`", "sdc500", prior=prior, plain=True),
+            row("`bayes`", "bayes"),
+            row("with the prior", "bayes", prior=prior),
+        ],
+    )
 
 
 if __name__ == "__main__":
     sites = seamcube.open_stack(SITES, start="2010", end="2012").load()
-    choices(sites)
-    print()
-    priors(sites)
+    write_method("sdc500", "settings", settings(sites))
+    print(priors(sites))

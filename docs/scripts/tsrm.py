@@ -1,10 +1,8 @@
-"""TSRM's error after each step on real images, and a picture of a simulated day."""
-
-import os
-from pathlib import Path
+"""Write TSRM's error before and after step 3 on real images, and draw a simulated day."""
 
 import matplotlib.pyplot as plt
 import numpy as np
+from pages import DATA, ROOT, markdown, write_method
 
 import seamcube
 from seamcube import simulate
@@ -19,7 +17,6 @@ STACKS = {
     "MOD13A2 with angles": "modis/mod13a2_h09v07_2018.nc",
 }
 FORMS = {
-    "step 1": {"steps": 1},
     "step 2": {"steps": 2},
     "step 3": {},
     "plain step 2": {"steps": 2, "plain": True, "min_observations": 2},
@@ -41,12 +38,10 @@ def errors(stack):
     return found
 
 
-def print_table():
-    print("| stack | linear |", " | ".join(FORMS), "|\n" + "|---" * (len(FORMS) + 2) + "|")
+def rows():
     for name, path in STACKS.items():
-        stack = seamcube.open_stack(Path(os.environ["SEAMCUBE_DATA"], path))
-        cells = errors(stack.drop_vars(["ndvi", "evi"], errors="ignore")).values()
-        print(f"| {name} |", " | ".join(f"{x:.4f}".replace("nan", "") for x in cells), "|")
+        stack = seamcube.open_stack(DATA / path).drop_vars(["ndvi", "evi"], errors="ignore")
+        yield [name, *(f"{each:.4f}" for each in errors(stack).values())]
 
 
 def draw(path):
@@ -69,5 +64,5 @@ def draw(path):
 
 
 if __name__ == "__main__":
-    draw(Path(__file__).parents[1] / "img" / "tsrm.png")
-    print_table()
+    draw(ROOT / "docs/img/tsrm.png")
+    write_method("tsrm", "steps", markdown(["stack", "straight lines", *FORMS], rows()))
