@@ -31,7 +31,7 @@ from tests.stac import servers
 from tests.standin.server import StandIn
 from tests.standin.service import PROJECT
 
-COMPILING = "seamcube is compiling"
+OF_THIS_MACHINE = ("seamcube is compiling", "Time: roughly")
 BLOCK = re.compile(r"(```(sh|py)\n(.*?)```\n)(\n<!-- printed -->\n.*?<!-- end -->\n)?", re.DOTALL)
 
 
@@ -43,7 +43,9 @@ def flux_site():
 
 @contextmanager
 def seasons():
-    shutil.copy(DATA / "cases/mato-grosso/fine.nc", "mato-grosso.nc")
+    for path in DATA.glob("landsat/hls-goodwater/*.tif"):
+        Path("hls", path.name[:8]).mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, Path("hls", path.name[:8]))
     yield {}
 
 
@@ -123,7 +125,7 @@ PAGES = {
 def run_commands(text):
     for line in text.replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line, comments=True)
-        if program == "curl":
+        if program != "seamcube":  # a download
             continue
         try:
             main(arguments)
@@ -145,7 +147,7 @@ def follow(name):
         finally:
             print(output.getvalue(), end="")
         lines = output.getvalue().replace(f"{folder}/", "").splitlines()
-        kept = (textwrap.fill(each, 100) for each in lines if not each.startswith(COMPILING))
+        kept = (textwrap.fill(each, 100) for each in lines if not each.startswith(OF_THIS_MACHINE))
         printed = "".join(f"{each}\n" for each in kept)
         shown = f"\n<!-- printed -->\n\n```text\n{printed}```\n\n<!-- end -->\n"
         return block[1] + (shown if block[4] else "")

@@ -45,6 +45,22 @@ def test_observations_at_nadir_lie_on_the_truth_for_both_sensors():
         plot.series(None, cube, nadir=True)
 
 
+def test_another_sensor_than_the_cubes_is_drawn_apart():
+    stack = simulate.scene((2, 2), lat=20, sensors=("terra", "aqua"), cloud_cover=0).stack
+    cube = seamcube.reconstruct(stack, sensor="aqua")
+    [ax] = plot.series(stack, cube, pixel=(1, 1)).axes
+    points = {each.get_label(): each.get_ydata() for each in ax.lines}
+    for label, sensor in (("observed", "aqua"), ("observed by terra", "terra")):
+        assert len(points[label]) > 300
+        assert np.isin(points[label], stack.nir[stack.sensor == sensor, 1, 1]).all()
+
+
+def test_observations_of_another_place_are_refused(pair):
+    stack, cube = pair
+    with pytest.raises(InputError, match="do not cover row 3, column 4 of the cube"):
+        plot.series(stack.isel(x=slice(8, None)), cube, pixel=(3, 4))
+
+
 def test_a_site_name_is_not_read_as_a_formula():
     time = xr.date_range("2021-01-01", periods=60)
     stack = xr.Dataset(

@@ -51,6 +51,7 @@ def phenology(
         )
         seamcube.save(seasons, output, overwrite=overwrite, workers=workers)
     first, last = seasons["year"].values[[0, -1]]
-    print(f"Wrote {output}: the seasons of {seasons.attrs['index']}, years {first} to {last}.")
+    years = f"year {first}" if first == last else f"years {first} to {last}"
+    print(f"Wrote {output}: the seasons of {seasons.attrs['index']}, {years}.")
     if (seasons["year_start"] != 1).any() and year_start is None:
         print(f"South of the equator, year {first} runs from July {first} to June {first + 1}.")

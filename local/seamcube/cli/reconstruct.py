@@ -19,7 +19,8 @@ def reconstruct(
     ] = "nadir",
     solar_time: Annotated[float, typer.Option(help="Local solar time at nadir, in hours.")] = 10.5,
     sensor: Annotated[
-        str | None, typer.Option(help="The reference among several sensors; terra by default.")
+        str | None,
+        typer.Option(help="The reference among several sensors; by default terra, or landsat8."),
     ] = None,
     start: common.Start = None,
     end: common.End = None,

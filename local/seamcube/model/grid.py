@@ -106,6 +106,10 @@ def fractional_indices(source: xr.Dataset, like: xr.Dataset) -> tuple[Floats, Fl
     return (y - transform.f) / transform.e - 0.5, (x - transform.c) / transform.a - 0.5
 
 
+class UncoveredError(InputError):
+    """A dataset lies elsewhere than the pixels that it is wanted for."""
+
+
 def align(
     source: xr.Dataset, like: xr.Dataset, what: str, missing: Literal["raise", "nan"] = "raise"
 ) -> xr.Dataset:
@@ -120,7 +124,7 @@ def align(
         return source.assign_coords({axis: like[axis].variable for axis in dims})
     indices, covered = located(source, like)
     if not covered.any() or (missing == "raise" and not covered.all()):
-        raise InputError(
+        raise UncoveredError(
             f"{what} covers {covered.sum()} of the stack's {covered.size} pixels or sites. "
             "Give one for the same region, or for sites with the same names or positions."
         )

@@ -12,14 +12,16 @@ from matplotlib.figure import Figure
 from seamcube.errors import InputError, require_choice
 from seamcube.model import qa
 from seamcube.model.cube import TIME_BOUNDS, step_days
-from seamcube.model.grid import align
+from seamcube.model.grid import UncoveredError, align
 from seamcube.model.stack import Flag, band_names, day_dates, day_numbers, is_raster, valid_range
-from seamcube.plot.labels import quantity, titled, with_periods
+from seamcube.plot.labels import literal, quantity, titled, with_periods
 from seamcube.plot.nadir import at_nadir
 from seamcube.seasons.index import index_inputs, with_index
 
 _MARKERS = {"greenup": "^", "midgreenup": "o", "peak": "*", "midgreendown": "o", "dormancy": "v"}
 _DATE_COLOURS = ("#009E73", "#009E73", "black", "#E69F00", "#E69F00")
+_HOLLOW: dict[str, Any] = {"marker": "o", "color": "#777777", "fillstyle": "none", "mew": 0.7}
+_MOST_IN_A_ROW = 7  # of the legend
 
 
 def series(
@@ -36,8 +38,9 @@ def series(
     """A pixel's reconstruction, with its observations, the rejected ones, snow and 2 sigma.
 
     Choose a `site` by name, or a raster's `pixel` by row and column of the cube; by default the
-    first site or the middle pixel. Observations are drawn as they were seen, at their own angles;
-    `nadir` also draws them less the effect of those angles, as the default method fits it there.
+    first site or the middle pixel. Observations are drawn as they were seen, at their own angles,
+    and hollow if not by the cube's reference sensor. `nadir` also draws them less the effect of
+    their angles and their sensor, as the default method fits it there.
     `band` is a band or an index. The stack or the cube may be None. `seasons`, from
     `derived.phenology`, adds their dates, and makes their index the default.
     """
@@ -46,7 +49,7 @@ def series(
         raise InputError("Give a stack, a cube or both to plot.")
     band = band or (_usual_band(main) if seasons is None else seasons.attrs["index"])
     here, place = pick(main, site, pixel)
-    seen = here if cube is None else None if stack is None else align(stack, here, "The stack")
+    seen = here if cube is None else None if stack is None else _on(stack, here, place)
     if nadir and (seen is None or cube is None):
         raise InputError("nadir=True (--nadir) needs both a cube and its stack (--stack).")
     moved = at_nadir(seen, here) if nadir and seen is not None else None
@@ -66,11 +69,11 @@ def series(
         title += f", with the season dates of {seasons.attrs['index']}"
     ax.set_title(titled(main, title), loc="left")
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    if ax.get_legend_handles_labels()[0]:
+    if entries := len(ax.get_legend_handles_labels()[0]):
         ax.legend(
             loc="upper center",
-            bbox_to_anchor=(0.5, -0.1),
-            ncols=9,
+            bbox_to_anchor=(0.5, -0.15),
+            ncols=entries if entries <= _MOST_IN_A_ROW else -(-entries // 2),
             frameon=False,
             fontsize="small",
             columnspacing=1.2,
@@ -78,6 +81,16 @@ def series(
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
     return ax.get_figure(root=True)  # type: ignore[return-value]
+
+
+def _on(stack: xr.Dataset, pixel: xr.Dataset, place: str) -> xr.Dataset:
+    try:
+        return align(stack, pixel, "The stack")
+    except UncoveredError:
+        raise InputError(
+            f"The observations (--stack) do not cover {place} of the cube. "
+            "Give those that the cube was made from."
+        ) from None
 
 
 def _usual_band(dataset: xr.Dataset) -> str:
@@ -147,14 +160,21 @@ def _draw_observations(
         points = day_dates(days[usable]), values[usable]
         ax.plot(*points, ".", color="#BDBDBD", markersize=4, label="as seen", zorder=1)
         values, name = moved[band].values, "at nadir"
-    for label, chosen, marker, colour in (
-        (name, ~rejected & ~snow, ".", "#333333"),
-        (f"{name}, snow", ~rejected & snow, ".", "#56B4E9"),
-        ("rejected", rejected, "x", "#D55E00"),
+    other, others = np.zeros(days.size, bool), ""
+    if moved is None and cube is not None and "sensor" in stack.coords:
+        # The curve is the reference sensor's, and would seem to miss the others' observations.
+        sensors = np.broadcast_to(stack["sensor"].values, days.shape)
+        other = sensors != cube.attrs.get("reference_sensor", sensors)
+        others = literal(", ".join(np.unique(sensors[other & usable])))
+    for label, chosen, style in (
+        (name, ~rejected & ~snow & ~other, {"marker": ".", "color": "#333333"}),
+        (f"{name} by {others}", ~rejected & ~snow & other, _HOLLOW),
+        (f"{name}, snow", ~rejected & snow, {"marker": ".", "color": "#56B4E9"}),
+        ("rejected", rejected, {"marker": "x", "color": "#D55E00"}),
     ):
         if (chosen := chosen & usable).any():
             points = day_dates(days[chosen]), values[chosen]
-            ax.plot(*points, marker, color=colour, markersize=4, label=label)
+            ax.plot(*points, linestyle="", markersize=4, label=label, **style)
 
 
 def _draw_seasons(ax: Axes, seasons: xr.Dataset, curve: xr.DataArray) -> None:
