@@ -129,7 +129,7 @@ def test_after_a_full_disk_only_the_rest_is_computed(output, memory):
     assert not Place.of(f"{output}.partial").files()
 
 
-def test_a_live_run_keeps_others_out_and_a_killed_one_is_finished(tmp_path):
+def test_a_live_run_keeps_others_out_and_a_killed_one_is_finished(tmp_path, capsys):
     marker, output = tmp_path / "stalled", tmp_path / "cube.zarr"
     script = (
         "import sys, functools; from seamcube.batch.run import run_job;"
@@ -150,6 +150,7 @@ def test_a_live_run_keeps_others_out_and_a_killed_one_is_finished(tmp_path):
     run(toy_job(STACK, hook=seen.append), output)
     assert_right(output)
     assert (0, 0) not in [tile.origin for tile in seen]
+    assert "Continuing the unfinished run" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")

@@ -206,6 +206,8 @@ class _Run:
         with Workspace.of(self._partial, record).owned() as workspace:
             if stopped and resumed:
                 self._review(record, workspace, stopped.stamp)
+                if not self.crew.quiet:
+                    print(f"Continuing the unfinished run for {self.output}.", file=sys.stderr)
             record.write(record_place(self._partial))
             contents = self._lay_out(record, workspace, {UNFINISHED: "Repeat the command."})
             sound = extend.keep_chunks(self.output, workspace.store, self.job, record, contents)
