@@ -1,19 +1,20 @@
 """The correlation of the bands' errors, and how often an index's sigma covers withheld days."""
 
-import os
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pages import DATA, markdown, write_between
 
 import seamcube
 from seamcube.cuts.indices import computed
+from seamcube.model import qa
 from seamcube.model.stack import band_names
 from seamcube.numerics.indices import INDICES
 from seamcube.validation import withholding
 
-DATA = Path(os.environ.get("SEAMCUBE_DATA", "../shared/data"))
+SITES = "MODIS, at the flux sites"
+DOUBTFUL = 0.04  # a sigma of red that ground without snow reaches only where snow may lie
 
 
 def table(cube, truth, scored):
@@ -41,37 +42,43 @@ def fused(case):
     return pd.concat(tables)
 
 
-def red_edge():
-    stack = seamcube.open_stack(DATA / "sentinel2/worldcereal").isel(y=slice(32), x=slice(32))
-    for scheme, rows in reconstructed(stack.load()):
-        yield f"with the red edge, {scheme}", rows
-
-
 def samples():
-    sites = seamcube.open_stack(
-        DATA / "modis/fluxnet-mod09ga.nc", start="2010-01-01", end="2013-12-31"
-    )
-    for name, first in (("MODIS, even sites", 0), ("MODIS, odd sites", 1)):
-        for scheme, rows in reconstructed(sites.isel(site=slice(first, None, 2)).load()):
-            yield f"{name}, {scheme}", rows
-    for case in ("s2-belgium",):
-        stack = seamcube.open_stack(DATA / "cases" / case / "fine.nc")
-        for scheme, rows in reconstructed(stack.isel(y=slice(32), x=slice(32)).load()):
-            yield f"{case}, {scheme}", rows
-    yield from red_edge()
-    for case in ("missouri", "kranj"):
-        yield f"{case}, fused", fused(case)
+    """By kind of input, a table for each way of withholding or each stack."""
+    sites = seamcube.open_stack(DATA / "modis/fluxnet-mod09ga.nc", start="2010", end="2013")
+    yield SITES, reconstructed(sites.load())
+    for label, path in {
+        "the Belgian Sentinel-2 chip, without its cloudy dates": "cases/s2-belgium/fine.nc",
+        "the same masked by SCL alone, so that some clouds are withheld": "sentinel2/worldcereal",
+    }.items():
+        stack = seamcube.open_stack(DATA / path).isel(y=slice(32), x=slice(32))
+        yield label, reconstructed(stack.load())
+    yield "`fuse`, on two stacks", ((case, fused(case)) for case in ("missouri", "kranj"))
 
 
-def coverage(rows, name):
-    """The shares of withheld observations within 1 and 2 sigma."""
+def errors(rows, name):
+    """An index's errors and its sigmas, where it has both."""
     formula, bands = INDICES[name]
-    if not set(bands) <= set(rows):
-        return ""
     found = computed([name], {column: each.to_numpy() for column, each in rows.items()})
     truth = formula(*(rows[f"true_{band}"].to_numpy() for band in bands))
-    scores = pd.Series(abs(found[name] - truth) / found[f"{name}_sigma"]).dropna()
-    return f"{(scores < 1).mean():.0%}, {(scores < 2).mean():.0%}".replace("%", "")
+    return pd.DataFrame({"error": found[name] - truth, "sigma": found[f"{name}_sigma"]}).dropna()
+
+
+def coverage(tables):
+    """The range, over the tables and their indices, of the share within 2 sigma."""
+    shares = [
+        errors(rows, name).eval("abs(error) < 2 * sigma").mean()
+        for rows in tables
+        for name, (_, bands) in INDICES.items()
+        if set(bands) <= set(rows)
+    ]
+    return f"{100 * np.nanmin(shares):.0f} to {np.nanmax(shares):.0%}"
+
+
+def excess(rows):
+    """NDVI's sigma over its error, on snow-free days that might have had snow."""
+    doubtful = rows[(rows["qa"] & qa.SNOW == 0) & (rows["red_sigma"] > DOUBTFUL)]
+    squares = (errors(doubtful, "ndvi") ** 2).mean()
+    return np.sqrt(squares["sigma"] / squares["error"])
 
 
 def correlation(rows, *pair):
@@ -82,14 +89,22 @@ def correlation(rows, *pair):
     return one.corr(other)
 
 
-def print_tables(found):
+def print_correlations(label, rows):
     pairs = {pair for _, bands in INDICES.values() for pair in combinations(bands, 2)}
-    for label, rows in found.items():
-        known = sorted(pair for pair in pairs if set(pair) <= set(rows))
-        print(label, *(f"{'/'.join(pair)} {correlation(rows, *pair):.2f}" for pair in known))
-    for label, rows in found.items():
-        print("|", " | ".join([label, *(coverage(rows, name) for name in INDICES)]), "|")
+    known = sorted(pair for pair in pairs if set(pair) <= set(rows))
+    print(label, *(f"{'/'.join(pair)} {correlation(rows, *pair):.2f}" for pair in known))
 
 
 if __name__ == "__main__":
-    print_tables(dict(samples()))
+    found = {label: dict(tables) for label, tables in samples()}
+    for label, tables in found.items():
+        for scheme, rows in tables.items():
+            print_correlations(f"{label}, {scheme}:", rows)
+    covered = ([label, coverage(tables.values())] for label, tables in found.items())
+    limit = (
+        "On a day that is given as bare but may have had snow, the bands' sigmas are wide and an\n"
+        f"index's is too wide: {excess(pd.concat(found[SITES].values())):.0f} times its error, for "
+        "NDVI at the flux sites. For the ground alone, use\n`snow_free=True`."
+    )
+    header = ["withheld", "errors within 2 sigma, over the indices"]
+    write_between("docs/cuts.md", "index_sigma", f"{markdown(header, covered)}\n\n{limit}")

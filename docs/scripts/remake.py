@@ -6,10 +6,8 @@ from pathlib import Path
 
 METHODS = ("bayes", "sdc500", "kernel_models", "hants", "tsrm", "fusion")
 GUIDES = ("index_sigma", "seasons", "cameras", "sentinel2", "landsat_angles")
-QUOTED = {"sdc500": "priors.md", "index_sigma": "cuts.md"}  # figures that are only printed
 
 if __name__ == "__main__":
     for name in ("accuracy", *METHODS, *GUIDES, "examples", "notebooks"):
-        note = f": compare with docs/{QUOTED[name]}" if name in QUOTED else ""
-        print(f"\n{name}.py{note}", flush=True)
+        print(f"\n{name}.py", flush=True)
         subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)

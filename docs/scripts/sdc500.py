@@ -1,7 +1,7 @@
 """Write how SDC500's settings compare on withheld MOD09GA observations; print a prior's gain."""
 
 import xarray as xr
-from pages import DATA, markdown, rises, write_method
+from pages import DATA, markdown, rises, write_between, write_method
 
 import seamcube
 from seamcube.validation.verdict import over_bands
@@ -50,4 +50,4 @@ def priors(stack):
 if __name__ == "__main__":
     sites = seamcube.open_stack(SITES, start="2010", end="2012").load()
     write_method("sdc500", "settings", settings(sites))
-    print(priors(sites))
+    write_between("docs/priors.md", "gains", priors(sites))

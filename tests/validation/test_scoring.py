@@ -92,6 +92,12 @@ def test_composites_are_predicted_on_their_true_days():
     assert table.query("method == 'hants'")["rmse"].item() < 0.005
 
 
+def test_the_verdict_names_a_prior_as_a_possible_leak(scene):
+    prior = build_prior(scene.brdf, scene.land_cover)
+    table = validate(scene.stack, "sdc500", schemes="days", prior=prior)
+    assert "Nothing was withheld from prior" in " ".join(verdict(table))
+
+
 def test_fusion_leaves_one_image_out(monkeypatch):
     scene = simulate.fusion_scene((48, 48), "2021-04-01", "2021-07-31")
     monkeypatch.setattr(fusing, "_MOST_IMAGES", 2)

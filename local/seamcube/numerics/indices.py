@@ -18,7 +18,7 @@ _CORRELATIONS = {
     ("nir", "swir16"): (0.45, 0.3),
     ("nir", "swir22"): (0.25, 0.2),
     ("green", "swir16"): (0.6, 0.2),
-    ("nir", "rededge1"): (0.3, 0.8),  # as for red: no series with this band was at hand
+    ("nir", "rededge1"): (0.3, 0.8),  # taken to be as for red
 }
 
 

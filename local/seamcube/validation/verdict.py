@@ -15,7 +15,7 @@ _TIE = 0.02  # in the ratio to linear
 _FILLING_SLACK = 0.05  # below the fullest method, for one that is recommended
 _FEW_VALUES = 200
 _ERRORS = ["rmse", "rmse_percent", "mae", "mae_percent", "bias", "correlation"]
-_LEAKING_INPUTS = {"brdf", "drivers"}
+_LEAKING_INPUTS = {"brdf", "drivers", "prior"}
 
 
 def over_bands(table: pd.DataFrame) -> pd.DataFrame:
