@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from seamcube import InputError, open_stack, simulate, validate
+from seamcube import InputError, build_prior, open_stack, simulate, validate
 from seamcube.methods import METHODS
 from seamcube.validation import filling, fusing
 from seamcube.validation.verdict import best_method, verdict

@@ -15,7 +15,7 @@ from pyproj import CRS, Transformer
 
 from seamcube.fusion.mgrs import tile_at
 from seamcube.io.regions import Region
-from seamcube.model.grid import MODIS_ORIGIN, MODIS_PIXEL, SINUSOIDAL, grid_coords
+from seamcube.model.grid import MODIS_ORIGIN, MODIS_PIXEL, SINUSOIDAL, grid_coords, transformer
 from seamcube.products.schema import Product
 
 MODIS_CRS = "SR-ORG:6974"  # PROJ does not know this code, and misreads its WKT by up to 19 km
@@ -42,7 +42,7 @@ class Grid:
 
     def indices(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fractional rows and columns, whole at pixel corners."""
-        project = Transformer.from_crs(4326, self.local_crs, always_xy=True).transform
+        project = transformer(4326, self.local_crs).transform
         x, y = np.array(project(lon.tolist(), lat.tolist()))
         width, _, left, _, height, top = self.transform
         return (y - top) / height, (x - left) / width

@@ -121,15 +121,13 @@ class Job:
 
     def placeholder(self) -> xr.Dataset:
         """The cube, lazy and without its values."""
-        sizes = self.frame.sizes
-        return self.label(
-            {
-                name: dask.array.empty(
-                    [sizes[dim] for dim in (*each.axes, *self.space)], dtype=each.dtype, chunks=-1
-                )
-                for name, each in self.outputs.items()
-            }
-        )
+
+        def empty(output: Output) -> dask.array.Array:
+            shape = [self.frame.sizes[dim] for dim in (*output.axes, *self.space)]
+            name = f"empty-{np.dtype(output.dtype)}-{shape}"  # dask is slow to derive one
+            return dask.array.empty(shape, dtype=output.dtype, chunks=-1, name=name)
+
+        return self.label({name: empty(each) for name, each in self.outputs.items()})
 
     def label(self, arrays: Mapping[str, Any]) -> xr.Dataset:
         """The cube made of these whole arrays."""

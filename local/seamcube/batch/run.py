@@ -209,24 +209,19 @@ class _Run:
                 if not self.crew.quiet:
                     print(f"Continuing the unfinished run for {self.output}.", file=sys.stderr)
             record.write(record_place(self._partial))
-            contents = self._lay_out(record, workspace, {UNFINISHED: "Repeat the command."})
+            files = zarr_store.layout_files(self.layout, record.chunks)
+            contents = _lay_out(files, workspace, {UNFINISHED: "Repeat the command."})
             sound = extend.keep_chunks(self.output, workspace.store, self.job, record, contents)
             if sound:
                 self._compute(record, workspace, contents, old)
             if not record.kept_days or (sound and extend.same_pixels_lack_data(record)):
-                self._publish(record, workspace, contents, old)
+                self._publish(record, workspace, files, contents, old)
                 return record
         return self._carry_out(self._new_record(), None, old)  # with no day kept
 
     def _review(self, record: Record, workspace: Workspace, stamp: str) -> None:
         if changes := resume.review(self.job, self.crew, record, workspace, stamp):
             raise resume.refusal(self.output, changes)
-
-    def _lay_out(self, record: Record, workspace: Workspace, attrs: dict[str, str]) -> Contents:
-        files = zarr_store.layout_files(self.layout.assign_attrs(attrs), record.chunks)
-        for key, data in files.items():
-            (workspace.store / key).write(data)
-        return zarr_store.layout_contents(files)
 
     def _compute(
         self, record: Record, workspace: Workspace, contents: Contents, old: Record | None
@@ -279,13 +274,18 @@ class _Run:
         return dict(zip(identity.observation_keys(self.job.observations), sums, strict=True))
 
     def _publish(
-        self, record: Record, workspace: Workspace, contents: Contents, old: Record | None
+        self,
+        record: Record,
+        workspace: Workspace,
+        files: dict[str, bytes],
+        contents: Contents,
+        old: Record | None,
     ) -> None:
         store, attrs = workspace.store, {"seamcube_version": ", ".join(record.package_versions)}
         workspace.require_owner()
         workspace.scratch.remove()
         check_place(self.output, bool(record.replaces or old), "cube")
-        contents.metadata = self._lay_out(record, workspace, attrs).metadata
+        contents.metadata = _lay_out(files, workspace, attrs).metadata
         if self.layout is not self.bare:  # so that an extension can tell the notes from ours
             files = zarr_store.layout_files(self.bare.assign_attrs(attrs), record.chunks)
             contents.metadata = zarr_store.layout_contents(files).metadata
@@ -324,6 +324,13 @@ class _Run:
         if counts[Source.NO_DATA] and {"region", "resampling"} & set(self.job.frame.attrs):
             note += " Those beyond the region or the data count as no_data."
         return report.Summary(self.output, len(record.days), counts, note, self._unit)
+
+
+def _lay_out(files: dict[str, bytes], workspace: Workspace, attrs: dict[str, str]) -> Contents:
+    files = zarr_store.with_attributes(files, attrs)
+    for key, data in files.items():
+        (workspace.store / key).write(data)
+    return zarr_store.layout_contents(files)
 
 
 def _saved(job: Job, place: Place, crew: Crew) -> xr.Dataset:

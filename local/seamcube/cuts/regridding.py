@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
-from pyproj import CRS, Transformer
+from pyproj import CRS
 from scipy.sparse import csr_array
 from shapely.affinity import affine_transform
 
@@ -25,6 +25,7 @@ from seamcube.io.clipping import Cover
 from seamcube.io.regions import Region, projected
 from seamcube.model import grid
 from seamcube.model.cube import Output, with_cf_labels
+from seamcube.model.grid import transformer
 
 _AVERAGED_FROM = 1.5  # old pixels along the side of a new one
 _FINEST, _COARSEST = 1 / 100, 100  # likewise; beyond them the units are most likely mistaken
@@ -122,7 +123,7 @@ def _slopes(frame: xr.Dataset, crs: CRS) -> NDArray:
     """Of x and y in `crs`, by column and by row, in the raster's middle."""
     middle = np.array([[frame.sizes["x"]], [frame.sizes["y"]]]) / 2
     places: Any = tuple(middle + np.array([[0, 1, 0], [0, 0, 1]]))
-    move = Transformer.from_crs(_own_crs(frame), crs, always_xy=True)
+    move = transformer(_own_crs(frame), crs)
     moved = np.array(move.transform(*(grid.transform_of(frame) @ places)))
     if not np.isfinite(moved).all():
         raise InputError(

@@ -7,13 +7,13 @@ import numpy as np
 import shapely
 import xarray as xr
 from numpy.typing import NDArray
-from pyproj import Transformer
 from shapely.affinity import affine_transform, translate
 
 from seamcube.errors import InputError, InputWarning
 from seamcube.io.identify.layers import listed
 from seamcube.io.regions import DEGREES, Region, projected
 from seamcube.model import grid
+from seamcube.model.grid import transformer
 from seamcube.model.stack import Flag, is_raster
 
 ATTRIBUTE = "seamcube_region"  # of a stack that is masked outside it: WKT in degrees
@@ -134,7 +134,7 @@ def bounds_of(dataset: xr.Dataset) -> tuple[float, ...]:
     if not is_raster(dataset):
         lat, lon = grid.positions(dataset)
         return np.nanmin(lon), np.nanmin(lat), np.nanmax(lon), np.nanmax(lat)
-    move = Transformer.from_crs(grid.crs_of(dataset), DEGREES, always_xy=True)
+    move = transformer(grid.crs_of(dataset), DEGREES)
     box = grid.geobox_of(dataset).boundingbox
     return move.transform_bounds(box.left, box.bottom, box.right, box.top, densify_pts=100)
 

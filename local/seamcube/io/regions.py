@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import CRS, Transformer
+from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from seamcube.errors import InputError
@@ -21,6 +21,7 @@ from seamcube.io.find.tables import cells
 from seamcube.io.find.tables.columns import LABELS, column, row_places
 from seamcube.io.identify.layers import listed
 from seamcube.io.options import naming
+from seamcube.model.grid import transformer
 from seamcube.products.schema import fold
 
 _FORMS = (
@@ -77,7 +78,7 @@ def projected(shape: Any, source: CRS, target: CRS) -> Any:
     step: Any = _OUTLINE_STEP / 10
     if not source.is_geographic:
         step = np.fmax(shapely.length(shape) / _OUTLINE_PARTS, 1)
-    move = Transformer.from_crs(source, target, always_xy=True).transform
+    move = transformer(source, target).transform
     # pyproj takes an array of one element for a scalar, but keeps a list a list.
     return shapely.transform(
         shapely.segmentize(shape, step), lambda xy: np.column_stack(move(*xy.T.tolist()))

@@ -1,5 +1,6 @@
 """Where pixels are. Coordinates are cell centres; the CRS sits in the `spatial_ref` coordinate."""
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -29,7 +30,18 @@ def crs_of(dataset: xr.Dataset | xr.DataArray) -> CRS | None:
         return None
     attrs = dataset.coords["spatial_ref"].attrs
     text = attrs.get("crs_wkt") or attrs.get("spatial_ref")
-    return CRS.from_user_input(text) if text else None
+    return _parsed(text) if text else None
+
+
+@lru_cache(maxsize=64)
+def _parsed(text: str) -> CRS:
+    return CRS.from_user_input(text)
+
+
+@lru_cache(maxsize=64)
+def transformer(source: Any, target: Any) -> Transformer:
+    """From x and y, or longitude and latitude. PROJ takes milliseconds to find one."""
+    return Transformer.from_crs(source, target, always_xy=True)
 
 
 def transform_of(dataset: xr.Dataset | xr.DataArray) -> Affine:
@@ -176,7 +188,7 @@ def _centres_in(dataset: xr.Dataset, target: CRS) -> tuple[Floats, Floats]:
         return x, y
     # pyproj takes an array of one element for a scalar, but keeps a list a list.
     given = (x, y) if x.size > 1 else (x.ravel().tolist(), y.ravel().tolist())
-    east, north = Transformer.from_crs(crs, target, always_xy=True).transform(*given)
+    east, north = transformer(crs, target).transform(*given)
     return np.reshape(east, x.shape), np.reshape(north, y.shape)
 
 

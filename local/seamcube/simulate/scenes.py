@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from affine import Affine
-from pyproj import Transformer
 
 from seamcube.errors import InputError, require_choice
 from seamcube.model.cube import output_days
-from seamcube.model.grid import MODIS_ORIGIN, MODIS_PIXEL, SINUSOIDAL, grid_coords, positions
+from seamcube.model.grid import (
+    MODIS_ORIGIN,
+    MODIS_PIXEL,
+    SINUSOIDAL,
+    grid_coords,
+    positions,
+    transformer,
+)
 from seamcube.model.stack import ANGLES, REFLECTANCE, SENSORS, Flag, day_dates
 from seamcube.numerics.brdf import kernels
 from seamcube.numerics.sun import nadir_geometry
@@ -137,7 +143,7 @@ def _filled(frame: xr.Dataset, arrays: dict[str, np.ndarray]) -> xr.Dataset:
 
 
 def _modis_transform(lat: float, lon: float) -> Affine:
-    x, y = Transformer.from_crs(4326, SINUSOIDAL, always_xy=True).transform(lon, lat)
+    x, y = transformer(4326, SINUSOIDAL).transform(lon, lat)
     left = MODIS_ORIGIN[0] + (x - MODIS_ORIGIN[0]) // MODIS_PIXEL * MODIS_PIXEL
     top = MODIS_ORIGIN[1] - (MODIS_ORIGIN[1] - y) // MODIS_PIXEL * MODIS_PIXEL
     return Affine(MODIS_PIXEL, 0, left, 0, -MODIS_PIXEL, top)

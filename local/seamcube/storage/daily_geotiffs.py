@@ -74,8 +74,11 @@ def _file_names(stored: xr.Dataset) -> list[str]:
 
 
 def _profile(stored: xr.Dataset, whole: bool) -> dict[str, Any]:
+    side = max(stored.sizes["y"], stored.sizes["x"])
     return {
         "driver": "COG",
+        # A small image is padded to a whole block, which is then compressed.
+        "blocksize": next((each for each in (128, 256) if side <= each), 512),
         "count": len(stored.data_vars),
         "height": stored.sizes["y"],
         "width": stored.sizes["x"],

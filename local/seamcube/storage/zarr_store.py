@@ -48,6 +48,14 @@ def layout_files(stored: xr.Dataset, chunks: Mapping[str, int]) -> dict[str, byt
     return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: "/" in key)}
 
 
+def with_attributes(files: Mapping[str, bytes], attrs: Mapping[str, str]) -> dict[str, bytes]:
+    """`layout_files`, with these among the root's attributes."""
+    root, listed = json.loads(files[".zattrs"]) | dict(attrs), json.loads(files[".zmetadata"])
+    listed["metadata"][".zattrs"] = root
+    changed = {".zattrs": root, ".zmetadata": listed}
+    return dict(files) | {key: json.dumps(each, indent=2).encode() for key, each in changed.items()}
+
+
 def layout_contents(files: Mapping[str, bytes]) -> Contents:
     """With the stamps of those chunks that are among `files`."""
     contents = Contents.laid_out(json.loads(files[".zmetadata"])["metadata"])

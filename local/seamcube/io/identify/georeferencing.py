@@ -8,12 +8,13 @@ from warnings import warn
 import numpy as np
 import xarray as xr
 from affine import Affine
-from pyproj import CRS, Transformer
+from pyproj import CRS
 from pyproj.exceptions import CRSError, ProjError
 
 from seamcube.errors import InputError, InputWarning
 from seamcube.io.options import ReadOptions
 from seamcube.model import grid
+from seamcube.model.grid import transformer
 
 _MODIS_RADIUS = 6371007.181
 _CRS_HOLDERS = ("spatial_ref", "crs", "projection", "sinusoidal", "transverse_mercator")
@@ -69,7 +70,7 @@ def _places_alike(given: CRS, stated: CRS) -> bool:
         [[10.0, 20.0], [30.0, 50.0]] if stated.is_geographic else [[4e5, 6e5], [1e6, 4e6]]
     )
     with suppress(ProjError):
-        moved = Transformer.from_crs(stated, given, always_xy=True).transform(*points)
+        moved = transformer(stated, given).transform(*points)
         return np.allclose(moved, points, rtol=0, atol=3e-5 if stated.is_geographic else 3)
     return False
 

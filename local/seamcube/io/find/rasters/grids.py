@@ -12,7 +12,9 @@ from affine import Affine
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from odc.geo.geom import BoundingBox
-from pyproj import CRS, Transformer
+from pyproj import CRS
+
+from seamcube.model.grid import transformer
 
 if TYPE_CHECKING:
     from seamcube.io.regions import Region
@@ -129,7 +131,7 @@ def common_grid(grids: Sequence[Grid], models: Sequence[Grid]) -> Grid | None:
 
 def around(grid: Grid, region: "Region") -> Window | None:
     """The cells over a region's bounds, and a margin for clouds' rims and for resampling."""
-    left, bottom, right, top = _transformer("EPSG:4326", grid.crs).transform_bounds(
+    left, bottom, right, top = transformer("EPSG:4326", grid.crs).transform_bounds(
         *region.shape.bounds
     )
     t, margin = grid.transform, math.ceil(_MARGIN_METRES / grid.cell_metres)
@@ -148,7 +150,7 @@ def around(grid: Grid, region: "Region") -> Window | None:
 def bounds_in(grid: Grid, crs: str) -> Bounds:
     if grid.crs == crs:
         return grid.bounds
-    return _transformer(grid.crs, crs).transform_bounds(*grid.bounds, densify_pts=101)
+    return transformer(grid.crs, crs).transform_bounds(*grid.bounds, densify_pts=101)
 
 
 def same_footprint(one: Grid, other: Grid) -> bool:
@@ -162,13 +164,8 @@ def same_footprint(one: Grid, other: Grid) -> bool:
 def reproject(x: NDArray, y: NDArray, source: str, target: str) -> tuple[NDArray, NDArray]:
     # pyproj takes an array of one element for a scalar, but keeps a list a list.
     given = (x, y) if x.size > 1 else (x.ravel().tolist(), y.ravel().tolist())
-    east, north = _transformer(source, target).transform(*given)
+    east, north = transformer(source, target).transform(*given)
     return np.reshape(east, x.shape), np.reshape(north, y.shape)
-
-
-@lru_cache(maxsize=64)
-def _transformer(source: str, target: str) -> Transformer:
-    return Transformer.from_crs(source, target, always_xy=True)
 
 
 @lru_cache(maxsize=64)
