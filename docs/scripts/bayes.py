@@ -11,7 +11,7 @@ import xarray as xr
 from pages import DATA, markdown, rises, write_method
 
 import seamcube
-from seamcube import qa, simulate
+from seamcube import derived, qa, simulate
 from seamcube.methods import bayes
 from seamcube.model.stack import REFLECTANCE, Flag
 from seamcube.validation.verdict import over_bands
@@ -180,6 +180,16 @@ def towers():
     )
 
 
+def arctic():
+    stack = seamcube.open_stack(SITES).sel(site=["DK-NuF"]).load()
+    ground = derived.indices(stack, "ndvi")["ndvi"].where(stack["flags"] == 0).quantile(0.05)
+    lowest = derived.indices(seamcube.reconstruct(stack, snow_free=True), "ndvi")["ndvi"].min()
+    return (
+        f"With `snow_free=True`, NDVI at an Arctic site (DK-NuF) falls to {lowest:.2f}, though 95% "
+        f"of the clear observations of its ground lie above {ground:.2f}."
+    )
+
+
 def sensors():
     files = sorted((MODIS / "qa4ecv-terra-aqua-pixel").glob("*.csv"))
     both = seamcube.open_stack(files, lat=51.081, lon=10.45, start="2003-01-01").load()
@@ -264,6 +274,7 @@ PARTS = {  # by their markers in the page
     "parts": (ablation, soil_moisture),
     "change": (signals, steps),
     "snow": (towers,),
+    "arctic": (arctic,),
     "sensors": (sensors, handover),
     "neighbours": (neighbours, snow_votes),
 }

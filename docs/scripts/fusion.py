@@ -87,7 +87,8 @@ def draw(path):
         axes[key].set_axis_off()
     fine, cube, truth = (each.isel(y=20, x=30) for each in (scene.fine, cube, scene.truth))
     low, high = cube.nir - 2 * cube.nir_sigma, cube.nir + 2 * cube.nir_sigma
-    axes["d"].fill_between(cube.time, low, high, alpha=0.3, label="fused, 2 sigma")
+    axes["d"].fill_between(cube.time, low, high, alpha=0.3)
+    axes["d"].plot(cube.time, cube.nir, linewidth=1, label="fused, with 2 sigma")
     axes["d"].plot(truth.time, truth.nir, "k", linewidth=0.7, label="truth")
     axes["d"].plot(fine.time, fine.nir.where(fine["flags"] == 0), "C1.", label="clear fine pixels")
     axes["d"].set_ylabel("NIR")

@@ -46,7 +46,8 @@ def rows():
 
 def draw(path):
     """A day after rain, darker than its season, with a third of it under cloud."""
-    stack = simulate.scene((96, 96), "2021-07-01", "2021-10-31", seed=4).stack
+    scene = simulate.scene((96, 96), "2021-07-01", "2021-10-31", seed=4)
+    stack = scene.stack
     cover = (stack["flags"] & Flag.UNUSABLE != 0).mean(("y", "x")).values
     day = 30 + np.argmin(abs(cover[30:-30] - 0.3))
     for band in REFLECTANCE:
@@ -55,7 +56,8 @@ def draw(path):
     for title, steps in (("After step 2", 2), ("After step 3", 3)):
         cube = seamcube.reconstruct(stack, "tsrm", dates=stack.time[day], steps=steps)
         panels[title] = cube.isel(time=0)
-    figure, axes = plt.subplots(1, 3, figsize=(9, 3.3), layout="constrained")
+    panels["Truth"] = scene.truth[list(REFLECTANCE)].sel(time=stack.time[day]) * 0.8
+    figure, axes = plt.subplots(1, 4, figsize=(11, 3.1), layout="constrained")
     for axis, (title, image) in zip(axes, panels.items(), strict=True):
         axis.imshow(picture(image, ("red", "green", "blue")), interpolation="nearest")
         axis.set_title(f"{title} (simulated)")

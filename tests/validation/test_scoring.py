@@ -92,6 +92,16 @@ def test_composites_are_predicted_on_their_true_days():
     assert table.query("method == 'hants'")["rmse"].item() < 0.005
 
 
+def test_an_observation_is_predicted_in_the_bands_of_its_own_sensor():
+    sensors = np.resize(["landsat8", "sentinel2", "sentinel2"], 120)
+    values = np.random.default_rng(0).normal(0.3, 0.003, (120, 4, 4))
+    values[sensors == "sentinel2"] -= 0.03
+    stack = raster(dates(120), nir=values).assign_coords(sensor=("time", sensors))
+    scores = validate(stack, "bayes", schemes="days").set_index("method").loc["bayes"]
+    assert abs(scores["bias"]) < 0.002
+    assert scores["rmse"] < 0.005  # the noise is 0.003, and the sensors lie 0.03 apart
+
+
 def test_the_verdict_names_a_prior_as_a_possible_leak(scene):
     prior = build_prior(scene.brdf, scene.land_cover)
     table = validate(scene.stack, "sdc500", schemes="days", prior=prior)

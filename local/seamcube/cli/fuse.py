@@ -22,7 +22,9 @@ def fuse(
         list[str], typer.Option(metavar="INPUT", help="A daily MODIS or VIIRS cube; repeatable.")
     ],
     output: common.Output,
-    method: Annotated[str, typer.Option(help="urobot_plus or urobot.")] = "urobot_plus",
+    method: Annotated[
+        str, typer.Option("--method", "-m", help="urobot_plus or urobot.")
+    ] = "urobot_plus",
     start: common.Start = None,
     end: common.End = None,
     region: common.Region = None,

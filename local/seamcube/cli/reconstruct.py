@@ -13,7 +13,9 @@ from seamcube.methods import DEFAULT_METHOD, METHODS
 def reconstruct(
     inputs: Inputs,
     output: common.Output,
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = DEFAULT_METHOD,
+    method: Annotated[
+        str, typer.Option("--method", "-m", help=f"One of {', '.join(METHODS)}.")
+    ] = DEFAULT_METHOD,
     geometry: Annotated[
         str, typer.Option(help="nadir, or observed for each day's own angles.")
     ] = "nadir",

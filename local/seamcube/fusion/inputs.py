@@ -7,7 +7,7 @@ import xarray as xr
 
 from seamcube.errors import InputError
 from seamcube.fusion.series import Cadence
-from seamcube.io.opening import open_stack
+from seamcube.io.opening import open_plainly
 from seamcube.model.cube import day_text
 from seamcube.model.grid import fractional_indices, require_position
 from seamcube.model.stack import band_names, day_numbers, is_raster
@@ -17,7 +17,7 @@ _PROBES = 200  # along each side of a raster, in the search for an overlap
 
 
 def opened(source: Any, role: str) -> xr.Dataset:
-    stack = open_stack(source)
+    stack = open_plainly(source, f"the {role} input")
     if not is_raster(stack):
         raise InputError(
             f"Fusion works on images, and the {role} input holds sites. Give a raster."

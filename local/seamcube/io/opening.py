@@ -1,6 +1,7 @@
 """`open_stack`: files or datasets, in any product's names, to one decoded stack."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from numbers import Integral, Real
@@ -102,6 +103,19 @@ def open_land_cover(source: Any, **options: Any) -> xr.Dataset:
             "LC_Type1, or a `land_cover` layer of IGBP classes."
         )
     return stack[["land_cover"]]
+
+
+def open_plainly(source: Any, role: str) -> xr.Dataset:
+    """An input that has no reading options of its own, though its errors may advise some."""
+    try:
+        return open_stack(source)
+    except InputError as error:
+        if re.search(r"(?<![\w/-])--[a-z]", str(error)):
+            error.args = (
+                f"{error} Reading options do not reach {role}: give them to `seamcube.open_stack`, "
+                "and pass that stack on, or save it with `seamcube.save`.",
+            )
+        raise
 
 
 def read_options(**given: Any) -> ReadOptions:

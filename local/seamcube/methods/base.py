@@ -67,6 +67,7 @@ class Method:
     angles: Literal["required", "unless normalised", "optional"]
     takes: frozenset[str] = frozenset()  # the fields of `Request` that it uses, `target` aside
     needs_raster: bool = False
+    by_sensor: bool = False  # its values are in the bands of the reference sensor
 
     def check(self, name: str, stack: xr.Dataset) -> None:
         """Raise `InputError` if this kind of stack does not suit the method."""

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from seamcube.methods import find_method
 from seamcube.methods.reconstruction import reconstruct
 from seamcube.methods.strip import sensor_indices
-from seamcube.model.stack import ANGLES, band_names, day_dates, day_numbers, has_angles
+from seamcube.model.stack import ANGLES, SENSORS, band_names, day_dates, day_numbers, has_angles
 from seamcube.validation import withholding
 from seamcube.validation.baseline import BASELINE, linear
 from seamcube.validation.contenders import Contenders
@@ -43,8 +44,24 @@ def results(
                 yield from compared(piece, trial, name, whittaker(shown), baseline)
                 continue
             arguments: dict[str, Any] = {"geometry": "observed", "dates": dates, **options}
-            cube = reconstruct(shown, name, workers=workers, **arguments).compute()
-            yield from compared(piece, trial, name, on_rows(cube, piece), baseline)
+            found = _predicted(shown, trial, name, workers=workers, **arguments)
+            yield from compared(piece, trial, name, found, baseline)
+
+
+def _predicted(
+    shown: xr.Dataset, trial: Trial, method: str, **arguments: Any
+) -> dict[str, np.ndarray]:
+    """On the stack's rows, each in the bands of its own sensor if the method tells them apart."""
+    sensors = sensor_indices(shown)
+    if not find_method(method).by_sensor or np.unique(sensors).size == 1:
+        return on_rows(reconstruct(shown, method, **arguments).compute(), shown)
+    scored = np.logical_or.reduce(list(trial.scored.values())).reshape(sensors.size, -1).any(1)
+    found: dict[str, np.ndarray] = {}
+    for sensor in np.unique(sensors[scored]):
+        cube = reconstruct(shown, method, sensor=SENSORS[sensor], **arguments).compute()
+        for name, values in on_rows(cube, shown).items():
+            found.setdefault(name, values)[sensors == sensor] = values[sensors == sensor]
+    return found
 
 
 def scorable(stack: xr.Dataset) -> Mask:

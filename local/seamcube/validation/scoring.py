@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from seamcube.errors import InputError, require_choice
-from seamcube.io.opening import open_stack
+from seamcube.io.opening import open_plainly, open_stack
 from seamcube.model.cube import day_text
 from seamcube.model.stack import band_names, day_numbers, has_angles, is_raster
 from seamcube.progress import progress
@@ -75,7 +75,7 @@ def validate(
         there is a sigma, and the RMSE's `ratio_to_linear`. Its `attrs` describe the run.
     """
     stack = open_stack(stack)
-    coarse = None if coarse is None else open_stack(coarse)
+    coarse = None if coarse is None else open_plainly(coarse, "the coarse input")
     wanted = _schemes(stack, schemes, coarse is not None)
     rng = np.random.default_rng(_whole("seed", seed, 0))
     most = sampling.default_pixels(stack) if pixels is None else _whole("pixels", pixels, 1)

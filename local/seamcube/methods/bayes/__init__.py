@@ -147,4 +147,5 @@ METHOD = Method(
     plan,
     angles="unless normalised",
     takes=frozenset({"prior", "land_cover", "drivers"}),
+    by_sensor=True,
 )

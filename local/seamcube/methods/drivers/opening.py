@@ -17,7 +17,7 @@ from seamcube.errors import InputError, InputWarning
 from seamcube.io.find.sites import place_name
 from seamcube.io.identify import samples
 from seamcube.io.identify.layers import listed
-from seamcube.io.opening import open_stack
+from seamcube.io.opening import open_plainly
 from seamcube.io.options import NoBandError
 from seamcube.methods.drivers.daily import Days, covered_days, daily_values
 from seamcube.methods.drivers.weather import UNITS, Reading, daily_weather, split_weather
@@ -64,7 +64,7 @@ def open_kernel_weights(
     source: Any, stack: xr.Dataset, days: Days, bands: Sequence[str], magnitude: bool = False
 ) -> xr.Dataset:
     """MCD43A1's full inversions, and `magnitude` ones, as `<band>_iso`, `_vol` and `_geo`."""
-    product = open_stack(source)
+    product = open_plainly(source, "brdf")
     held = [band for band in bands if all(f"{band}_{kernel}" in product for kernel in KERNELS)]
     if not held:
         raise InputError(
@@ -102,7 +102,7 @@ def _open(
             records, others = split_weather(source) if set(names) & set(WEATHER) else ({}, [])
             others = [each for each in others if wanted & set(map(fold, each.data_vars))]
             if others or not records:
-                opened.append(open_stack(others if records else source))
+                opened.append(open_plainly(others if records else source, "a driver"))
         for reading, found in records.items():
             weather[reading] += found
     return opened, weather
