@@ -15,6 +15,12 @@ from seamcube.model.stack import Flag
 from tests.fusion.scenes import dates, observed, raster, sources, still_land
 
 
+def test_advice_on_reading_says_where_its_options_go(farmland):
+    unnamed = farmland[0][["nir"]].rename(nir="band1").drop_attrs(deep=False)
+    with pytest.raises(InputError, match=r"--band.*not reach the fine input.*open_stack"):
+        fuse(unnamed, farmland[1])
+
+
 def test_clear_pixels_are_kept_and_the_rest_is_labelled(farmland, season, method):
     fine, on_days = farmland[0], season.sel(time=farmland[0].time)
     kept = sources(on_days) == Source.OBSERVED

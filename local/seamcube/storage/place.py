@@ -68,6 +68,14 @@ class Place:
         return fs
 
     @property
+    def chunk_options(self) -> dict[str, Any]:
+        """For a file system that serves small files, which other processes write too."""
+        options: dict[str, Any] = {"use_listings_cache": False} if self.bucket else {}
+        if self.url.startswith(("s3://", "s3a://")):
+            options["max_concurrency"] = 1  # or s3fs asks for each file's size before reading it
+        return options
+
+    @property
     def path(self) -> str:
         """The name within its file system."""
         return self.url if self.is_local else fsspec.core.url_to_fs(self.url)[1]
@@ -98,7 +106,10 @@ class Place:
         }
 
     def read(self) -> bytes:
-        return Path(self.url).read_bytes() if self.is_local else self.fs.cat_file(self.path)
+        if self.is_local:
+            return Path(self.url).read_bytes()
+        fs, path = fsspec.core.url_to_fs(self.url, **self.chunk_options)
+        return fs.cat_file(path)
 
     def open(self) -> IO[bytes]:
         """For reading parts."""

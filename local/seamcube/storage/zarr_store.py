@@ -146,8 +146,7 @@ def _store(place: Place, read_only: bool = False) -> Store:
     """Given a path as text, Zarr would take `::` in it for a chain of URLs."""
     if place.is_local:
         return LocalStore(Path(place.path), read_only=read_only)
-    options = {"use_listings_cache": False} if place.bucket else None
-    return FsspecStore.from_url(place.url, options, read_only=read_only)
+    return FsspecStore.from_url(place.url, place.chunk_options or None, read_only=read_only)
 
 
 def _to_zarr(stored: xr.Dataset, store: Store, chunks: Mapping[str, int], values: bool) -> None:
