@@ -6,7 +6,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from nbformat.v4 import new_code_cell
+from nbformat.v4 import new_code_cell, new_notebook
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 BLOCK_SOCKETS = (
@@ -24,13 +24,16 @@ def test_it_stores_small_pictures_and_nothing_of_the_machine_that_ran_it(name):
 
 
 @pytest.mark.filterwarnings("ignore:Jupyter is migrating")
-@pytest.mark.parametrize("name", OFFLINE)
-def test_it_runs_and_draws(name, tmp_path, monkeypatch):
+def test_each_runs_and_draws(tmp_path, monkeypatch):
     for variable in ("IPYTHONDIR", "JUPYTER_CONFIG_DIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(variable, str(tmp_path / "jupyter"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4)
-    notebook.cells.insert(0, new_code_cell(BLOCK_SOCKETS))
+    own = {name: nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4).cells for name in OFFLINE}
+    # One kernel, to import everything once, which forgets its names between the notebooks.
+    cells = [cell for each in own.values() for cell in (new_code_cell("%reset -f"), *each)]
+    notebook = new_notebook(cells=[new_code_cell(BLOCK_SOCKETS)])
+    notebook.cells += cells
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    for name, cells in own.items():
+        outputs = [output for cell in cells for output in cell.get("outputs", ())]
+        assert any("image/png" in output.get("data", {}) for output in outputs), name

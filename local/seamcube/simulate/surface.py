@@ -1,11 +1,11 @@
 """A simulated landscape: fields of five kinds of cover, their seasons, soil moisture and snow."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt, gaussian_filter
-from scipy.signal import lfilter
 
 from seamcube.model.stack import REFLECTANCE
 from seamcube.numerics.brdf import fixed_shapes
@@ -104,7 +104,8 @@ def _fields(rng: np.random.Generator, shape: tuple[int, int], width: int) -> np.
 
 def _soil_moisture(rng: np.random.Generator, count: int) -> np.ndarray:
     rain = rng.exponential(0.06, count) * (rng.random(count) < 0.2)
-    return np.minimum(0.12 + lfilter([1], [1, -0.9], rain), 0.45).astype(np.float32)
+    stored = np.fromiter(accumulate(rain, lambda before, new: 0.9 * before + new), float)
+    return np.minimum(0.12 + stored, 0.45).astype(np.float32)
 
 
 def _snow(

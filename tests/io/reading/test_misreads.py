@@ -40,7 +40,8 @@ def opened(request, monkeypatch):
         monkeypatch.setattr(samples, "WHOLE_CELLS", 0)
 
     def run(dataset, *arguments, **options):
-        given = dataset if request.param == "in memory" else dataset.chunk(time=2)
+        steps = 2 if dataset.sizes["time"] < 100 else 40
+        given = dataset if request.param == "in memory" else dataset.chunk(time=steps)
         return open_stack(given, *arguments, **options).compute()
 
     return run
