@@ -75,7 +75,8 @@ def _measure(task, path, workers):
 
     # Zarr has threads of its own: hold the whole process to as many cores as workers.
     psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:workers])
-    work, output = {"reconstruct": _reconstruct, "copy": _copy}[task], path.with_name("cube.zarr")
+    work = {"reconstruct": _reconstruct, "copy": _copy}[task]
+    output = path.with_name(f"{task}.zarr")
     work(path, output, workers, y=slice(8), x=slice(8))  # loads modules and compiled code
     seconds = best_time(
         lambda: work(path, output, workers), repeats=3 if path.stem == "base" else 1

@@ -101,7 +101,7 @@ def command(inputs, cores=2):
     ) as process:
         said = process.stderr.read()
         _, status, used = os.wait4(process.pid, 0)
-    wall, forecast = time.perf_counter() - started, re.search(r"roughly (\d+) s", said)
+    wall, forecast = time.perf_counter() - started, re.search(r"roughly (\d+(?: min)?)", said)
     assert status == 0, said
     size = sum(each.stat().st_size for each in output.rglob("*") if each.is_file())
     shutil.rmtree(output)
