@@ -1,4 +1,6 @@
 import json
+import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -187,3 +189,27 @@ def test_a_long_stack_opens_with_all_its_layers_chunked_alike(tmp_path, monkeypa
     seamcube.save(xr.Dataset(layers, coords), tmp_path / "a.zarr")
     stack = seamcube.open_stack(tmp_path / "a.zarr")
     assert stack.red.data.chunksize == stack["flags"].data.chunksize == (1601, 32, 32)
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.nc", "days"])
+def test_a_failed_save_waits_for_its_other_tasks(tmp_path, name):
+    """They would write to a closed NetCDF file, which crashes, or to a folder being removed."""
+    both, ended = threading.Barrier(2, timeout=30), []
+
+    def fail(block):
+        both.wait()
+        raise InputError("bad block")
+
+    def linger(block):
+        both.wait()
+        time.sleep(0.3)
+        ended.append(True)
+        return block
+
+    cube = raster_cube().chunk()
+    for band, work in (("red", fail), ("qa", linger)):
+        cube[band].data = cube[band].data.map_blocks(work, meta=cube[band].data._meta)
+    with pytest.raises(InputError, match="bad block"):
+        seamcube.save(cube, tmp_path / name, workers=2)
+    assert ended
+    assert not list(tmp_path.iterdir())

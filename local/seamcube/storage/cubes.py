@@ -3,11 +3,15 @@
 import json
 import os
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
-from typing import Literal
+from typing import Any, Literal
 from uuid import uuid4
 
+import dask.base
+import dask.system
+import dask.threaded
 import xarray as xr
 
 from seamcube._version import __version__
@@ -114,16 +118,18 @@ def write_stored(
     """Write values that are already encoded to an output that is claimed."""
     finished = scratch(place)
     path = Path(finished.path)
-    if form == "zarr":
-        zarr_store.write(stored, finished, chunks)
-    elif form == "netcdf":
-        netcdf.write(stored, path, chunks)
-    elif form == "geotiff":
-        daily_geotiffs.write(stored, path, geotiff_days(stored, memory))
-    elif _holds_seasons(stored):
-        seasons.write_table(stored, path)
-    else:
-        site_table.write(stored, path, min(memory, _USUAL_MEMORY))
+    threaded = dask.base.get_scheduler() in (None, dask.threaded.get)
+    with dask.config.set({"scheduler": _leaving_no_task} if threaded else {}):
+        if form == "zarr":
+            zarr_store.write(stored, finished, chunks)
+        elif form == "netcdf":
+            netcdf.write(stored, path, chunks)
+        elif form == "geotiff":
+            daily_geotiffs.write(stored, path, geotiff_days(stored, memory))
+        elif _holds_seasons(stored):
+            seasons.write_table(stored, path)
+        else:
+            site_table.write(stored, path, min(memory, _USUAL_MEMORY))
     check_place(place, overwrite, stored.attrs["seamcube_format"])
     before_publishing(finished)
     if form != "csv":
@@ -134,6 +140,12 @@ def write_stored(
     description.write(json.dumps({"attrs": mark}).encode())
     publish(finished, place)
     return publish(Place(str(description_path(path))), description)
+
+
+def _leaving_no_task(graph: Any, keys: Any, **options: Any) -> Any:
+    """dask's threads, which after one task's error would go on writing to a closed file."""
+    with ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT) as pool:
+        return dask.threaded.get(graph, keys, **options | {"pool": pool})
 
 
 def is_unfinished_table(place: Place) -> bool:
